@@ -21,9 +21,9 @@ from rivals import limit_threads
 from scipy.stats import spearmanr
 
 from aloha_mri import AlohaError, complete
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array, nmse, to_image, to_kspace
 from aloha_mri.gadgets import ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
 from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.gadgets.repair import Repair
 from aloha_mri.mrd import ScanFile

@@ -143,7 +143,7 @@ def rerun(
     """Reconstruct a scan's raw data again, here, as new series of its study."""
     from contextlib import closing
 
-    from aloha_mri.gadgets.engine.noise_store import NoiseStore
+    from aloha_mri.corrections.noise_store import NoiseStore
     from aloha_mri.output import check_target
     from aloha_mri.output.identity import rerun_id
     from aloha_mri.server.local import Deliveries, reconstruct

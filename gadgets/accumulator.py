@@ -5,21 +5,21 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from aloha_mri.data.memory import check_memory
 from aloha_mri.errors import ConfigError, InputError
-from aloha_mri.gadgets.buffering.collector import Collector, Rules
-from aloha_mri.gadgets.buffering.end_flags import END_FLAGS, EndMark
-from aloha_mri.gadgets.buffering.labels import Labels
-from aloha_mri.gadgets.buffering.offgrid.numbers import cut, without_frames
-from aloha_mri.gadgets.buffering.offgrid.tracing import Choices, no_trajectory
-from aloha_mri.gadgets.buffering.references import is_reference_only
-from aloha_mri.gadgets.buffering.spool import Spool
-from aloha_mri.gadgets.buffering.steps import STEPS, signed
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.memory import check_memory
 from aloha_mri.mrd import Acquisition, Flag, Header, Notice
 from aloha_mri.mrd.epi import names_epi
 from aloha_mri.mrd.messages import Interrupted
 from aloha_mri.mrd.trajectory import is_row, path_of
+from aloha_mri.sorting.collector import Collector, Rules
+from aloha_mri.sorting.end_flags import END_FLAGS, EndMark
+from aloha_mri.sorting.labels import Labels
+from aloha_mri.sorting.noncartesian.numbers import cut, without_frames
+from aloha_mri.sorting.noncartesian.tracing import Choices, no_trajectory
+from aloha_mri.sorting.references import is_reference_only
+from aloha_mri.sorting.spool import Spool
+from aloha_mri.sorting.steps import STEPS, signed
 from aloha_mri.trajectories.columns import Column, check_readout
 from aloha_mri.trajectories.units import Unit
 

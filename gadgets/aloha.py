@@ -9,12 +9,12 @@ from typing import Any, cast
 
 from pydantic import field_validator
 
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.ahead import read_ahead, release
 from aloha_mri.gadgets.engine.executor import Executor, Solved
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
 from aloha_mri.gadgets.engine.lessons import Lessons
 from aloha_mri.gadgets.engine.off_grid import SamplesPlan, as_cartesian, lacks_partitions
 from aloha_mri.solver import Options, Plan, Result, plan

@@ -2,9 +2,9 @@
 
 from pydantic import Field
 
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
 from aloha_mri.solver.compression import compression_matrix
 
 

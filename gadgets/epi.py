@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from aloha_mri.epi import linear
-from aloha_mri.epi.estimation import Estimate, follow, learn, line_step
-from aloha_mri.epi.linear import Phase
+from aloha_mri.corrections.epi import linear
+from aloha_mri.corrections.epi.estimation import Estimate, follow, learn, line_step
+from aloha_mri.corrections.epi.linear import Phase
+from aloha_mri.data.kspace import KSpace, Trains
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace, Trains
 from aloha_mri.gadgets.engine.navigators import Navigator
 from aloha_mri.mrd import Acquisition, Flag
 from aloha_mri.solver.irls.tuning import MOST_STEP

@@ -8,15 +8,16 @@ import numpy as np
 import scipy.fft
 from pydantic import BeforeValidator, Field
 
-from aloha_mri import walsh
 from aloha_mri.choices import fold_choice
-from aloha_mri.epi.ghost import ghost_level
+from aloha_mri.corrections.epi.ghost import ghost_level
+from aloha_mri.data.finding import active
+from aloha_mri.data.kspace import Frame, KSpace
+from aloha_mri.data.memory import check_memory
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array, resize, root_sum_of_squares, to_image
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import Frame, KSpace
-from aloha_mri.gadgets.engine.memory import check_memory
 from aloha_mri.gadgets.engine.replicas import NoiseMaps
+from aloha_mri.imaging import walsh
 from aloha_mri.mrd import Header, Image, Notice
 from aloha_mri.mrd.diffusion import Diffusion
 from aloha_mri.mrd.layout import FRAME_COUNTERS, IMAGE_HEAD, Head, ImageType, new_head
@@ -110,10 +111,10 @@ class MakeImage(Gadget):
                 if weighting:
                     meta["DiffusionBValue"] = f"{weighting.b_value:g}"
                     meta["DiffusionGradientOrientation"] = [f"{part:.8f}" for part in weighting.direction]
-                preview = {}
+                preview, findings = {}, active((*buffer.findings, *frame.findings))
                 if scan.previews and content == "magnitude":
                     preview = _preview(buffer, index)
-                image = Image(_head(buffer, frame, content), pixels[content], meta, **preview)
+                image = Image(_head(buffer, frame, content), pixels[content], meta, findings=findings, **preview)
                 yield scan.numbering.assign(image, (measurement, buffer.space, content))
 
     def _pixels(
@@ -220,4 +221,6 @@ def _meta(buffer: KSpace, frame: Frame, content: str, header: Header) -> Meta:
         meta["EchoTime"] = str(echo_times[echo])
     if warnings := list(dict.fromkeys((*buffer.warnings, *frame.warnings))):
         meta["AlohaWarnings"] = warnings
+    if rules := list(dict.fromkeys(each.rule for each in (*buffer.findings, *frame.findings) if each.rule)):
+        meta["AlohaFindings"] = rules
     return meta

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from aloha_mri.corrections.channels import FAR_NOISIER, name_channels
+from aloha_mri.corrections.noise_store import NoiseRecord
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import InputError, StorageError
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
-from aloha_mri.gadgets.engine.noise_store import NoiseRecord
 from aloha_mri.mrd import Acquisition, Flag, Header, Notice
-from aloha_mri.solver.trust.channels import FAR_NOISIER, name_channels
 
 _DEFAULT_BANDWIDTH = 0.793  # the share of a Siemens receiver's band that passes noise
 _SAMPLES_PER_COIL = 4

@@ -1,8 +1,8 @@
 """Removes readout oversampling, which halves the solver's work."""
 
-from aloha_mri.gadgets.engine.cropping import crop_readout
+from aloha_mri.corrections.oversampling import crop_readout
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
 
 
 class Oversampling(Gadget):

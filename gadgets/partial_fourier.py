@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array, to_image, to_kspace
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
 
 _STEPS = 8
 _AXES = (-3, -2, -1)

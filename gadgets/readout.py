@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from aloha_mri.corrections.epi.regridding import Regridder, with_direction
 from aloha_mri.errors import InputError
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
 from aloha_mri.gadgets.engine.navigators import Navigator
-from aloha_mri.gadgets.engine.regridding import Regridder, with_direction
 from aloha_mri.mrd import Acquisition, Flag, Notice
 from aloha_mri.mrd.epi import names_epi
 from aloha_mri.mrd.layout import changed

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from aloha_mri.corrections.channels import find_channel_faults, name_channels
+from aloha_mri.corrections.motion.lines import MOST_SHARE, find_damaged_lines
+from aloha_mri.corrections.spikes.repair import Spike, find_spikes
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
-from aloha_mri.solver.trust.channels import find_channel_faults, name_channels
-from aloha_mri.solver.trust.lines import MOST_SHARE, find_damaged_lines
-from aloha_mri.solver.trust.spikes import Spike, find_spikes
 
 _NAMED = 8  # places in a warning
 _HARMFUL_SHARE = 0.01  # of an image's energy: damage that is left in so much marks it

@@ -3,13 +3,13 @@
 from collections import Counter
 
 from aloha_mri.errors import UnsupportedError
-from aloha_mri.gadgets.buffering.end_flags import END_FLAGS, EndMark
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
 from aloha_mri.gadgets.engine.navigators import Navigator
 from aloha_mri.mrd import Acquisition, Flag, Header, Image, Notice
 from aloha_mri.mrd.epi import names_epi
 from aloha_mri.mrd.trajectory import is_row
 from aloha_mri.output.sequence import is_siemens
+from aloha_mri.sorting.end_flags import END_FLAGS, EndMark
 
 _NOT_IMAGING = {
     Flag.NAVIGATOR: "navigator",

@@ -10,10 +10,10 @@ from typing import Self
 
 from threadpoolctl import threadpool_limits
 
+from aloha_mri.corrections.noise_store import NoiseStore
 from aloha_mri.errors import AlohaError, CancelledError, LinkError
 from aloha_mri.gadgets import ScanContext
 from aloha_mri.gadgets.engine.chain import Chain, Step
-from aloha_mri.gadgets.engine.noise_store import NoiseStore
 from aloha_mri.mrd import Header, Image, Notice
 from aloha_mri.server.scans.destinations import Feed, delivering_steps, destination
 from aloha_mri.server.settings import Settings

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from aloha_mri.data.finding import MARK, WARNING, Finding, Findings
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.layout import FRAME_COUNTERS, PIXEL_TYPES, Flag, Head, changed
@@ -51,6 +52,7 @@ class Image:
     # For the status page only; they are never sent or written with the image.
     zero_filled: Array | None = None
     sampling: Array | None = None
+    findings: Findings = ()  # with their figures, for `info`. Their rules' ids travel in the meta.
 
     def __post_init__(self) -> None:
         # The head always describes the data, whoever replaced them.
@@ -113,6 +115,12 @@ class Notice:
 
     text: str
     level: Literal["info", "warning"] = "warning"
+    finding: Finding | None = field(default=None, compare=False)  # behind it. It is not sent or stored.
+
+
+def notices(findings: Iterable[Finding]) -> list[Notice]:
+    """For findings that concern a whole scan."""
+    return [Notice(each.text, "warning" if each.severity in (WARNING, MARK) else "info", each) for each in findings]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, namespace
 from aloha_mri.solver.options import Options
-from aloha_mri.solver.trust.error import ErrorEstimate
+from aloha_mri.solver.quality.error import ErrorEstimate
 
 Settings = dict[str, str | int | float]
 Cancel = Callable[[], None]

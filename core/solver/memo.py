@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from aloha_mri.data.finding import skipped
 from aloha_mri.fourier import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -15,12 +16,12 @@ def by_mask(function: _Function) -> _Function:
     """For a pure function of a boolean array and hashable values, whose result nobody changes."""
 
     @lru_cache(16)
-    def remembered(bits: bytes, shape: tuple[int, ...], *more: Hashable) -> Any:
+    def remembered(bits: bytes, shape: tuple[int, ...], _: frozenset[str], *more: Hashable) -> Any:
         mask = np.unpackbits(np.frombuffer(bits, np.uint8), count=int(np.prod(shape)))
         return function(mask.view(bool).reshape(shape), *more)
 
     @wraps(function)
     def call(mask: Array, *more: Hashable) -> Any:
-        return remembered(np.packbits(mask).tobytes(), mask.shape, *more)
+        return remembered(np.packbits(mask).tobytes(), mask.shape, skipped(), *more)
 
     return cast(_Function, call)

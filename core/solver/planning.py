@@ -16,10 +16,10 @@ from aloha_mri.solver.job import Job, Report, Result, Settings
 from aloha_mri.solver.lattice import find_lattice
 from aloha_mri.solver.options import Options
 from aloha_mri.solver.planes import calibration_planes, cut_planes, solved_slabs
+from aloha_mri.solver.quality.error import ErrorEstimate
+from aloha_mri.solver.quality.estimate import estimate_errors
 from aloha_mri.solver.sampling import frame_objections
 from aloha_mri.solver.survey import KNOTS, Survey, covariances_along_readout, has_whole_readouts, survey
-from aloha_mri.solver.trust.error import ErrorEstimate
-from aloha_mri.solver.trust.estimate import estimate_errors
 from aloha_mri.solver.windows import cut_windows, solved_frames, windows
 
 CPU_JOB_BYTES = 2**21  # about a second's work

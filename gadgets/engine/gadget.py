@@ -11,9 +11,9 @@ from typing import ClassVar
 from pydantic import ConfigDict
 
 from aloha_mri.choices import AnyCaseModel
+from aloha_mri.corrections.noise_store import NoiseStore
 from aloha_mri.gadgets.engine.executor import Executor, InlineExecutor
-from aloha_mri.gadgets.engine.noise_store import NoiseStore
-from aloha_mri.gadgets.engine.numbering import Numbering
+from aloha_mri.imaging.numbering import Numbering
 from aloha_mri.mrd import Header, Image
 
 Messages = Iterator[object]

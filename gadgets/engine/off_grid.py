@@ -6,12 +6,12 @@ from itertools import chain, islice
 
 import numpy as np
 
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import InputError
-from aloha_mri.gadgets.engine.kspace import KSpace
 from aloha_mri.solver import Job, Options, Result
 from aloha_mri.solver.offgrid import plan_off_grid
 from aloha_mri.solver.planning import CPU_JOB_BYTES, Completion
-from aloha_mri.solver.trust.error import ErrorEstimate
+from aloha_mri.solver.quality.error import ErrorEstimate
 
 _FAINT = 0.05  # of the brightest plane's energy: the solver's doubts about an empty slice do not mark a volume
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.ahead import release
 from aloha_mri.gadgets.engine.gadget import Messages, ScanContext
-from aloha_mri.gadgets.engine.kspace import KSpace
+from aloha_mri.solver.quality.noise import quiet_covariance, without_signal
 from aloha_mri.solver.survey import OUTER_SHARE
-from aloha_mri.solver.trust.noise import quiet_covariance, without_signal
 
 # The data have their own noise already. With as much again, the solver would smooth more than it did.
 _AMPLITUDE = 0.5

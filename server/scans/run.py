@@ -3,10 +3,10 @@
 import threading
 from collections.abc import Callable, Iterator
 
+from aloha_mri.corrections.noise_store import NoiseStore
 from aloha_mri.errors import AlohaError, CancelledError
 from aloha_mri.gadgets import ScanContext
 from aloha_mri.gadgets.engine.chain import Chain
-from aloha_mri.gadgets.engine.noise_store import NoiseStore
 from aloha_mri.mrd import Acquisition, Image
 from aloha_mri.mrd.layout import ACQUISITION_HEAD
 from aloha_mri.server.scans.intake import Intake

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from aloha_mri.epi.linear import corrected
+from aloha_mri.corrections.epi.linear import corrected
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import nmse
 from aloha_mri.gadgets import ScanContext
@@ -233,7 +233,7 @@ def at(image):
 
 def learned(scan, lines=None):
     """The linear phase that the last image was given."""
-    with mock.patch("aloha_mri.epi.linear.corrected", wraps=corrected) as spy:
+    with mock.patch("aloha_mri.corrections.epi.linear.corrected", wraps=corrected) as spy:
         run(scan.header, scan if lines is None else lines, "fft", UNWHITENED)
     return spy.call_args.args[2]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aloha_mri.gadgets.engine.noise_store import NoiseRecord, NoiseStore
+from aloha_mri.corrections.noise_store import NoiseRecord, NoiseStore
 from aloha_mri.mrd import parse_header
 from support.scans import difference, edit, header_with, noise_lines, run, scan, truth
 

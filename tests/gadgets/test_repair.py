@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
+from aloha_mri.corrections.motion.lines import find_damaged_lines
+from aloha_mri.corrections.spikes.repair import find_spikes
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import nmse, to_image, to_kspace
 from aloha_mri.gadgets import ScanContext, repair
-from aloha_mri.gadgets.engine.kspace import KSpace
 from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.mrd import Flag, ScanFile
 from aloha_mri.simulate.masks import regular_lines
 from aloha_mri.simulate.phantom import add_noise, coil_maps, head, phantom_kspace
 from aloha_mri.simulate.scan import Simulation
-from aloha_mri.solver.trust.lines import find_damaged_lines
-from aloha_mri.solver.trust.spikes import find_spikes
 from support.scans import difference, edit, header_with, noise_lines, picture, run
 
 NY, NX, COILS = 64, 64, 6

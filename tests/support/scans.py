@@ -102,6 +102,16 @@ class Run:
         (image,) = self.images
         return image.data.squeeze()
 
+    @property
+    def findings(self):
+        """Of the scan and of all its images."""
+        of_scan = [notice.finding for notice in self.notices if notice.finding]
+        return list(dict.fromkeys([*of_scan, *(finding for image in self.images for finding in image.findings)]))
+
+    @property
+    def rules(self):
+        return {finding.rule for finding in self.findings if finding.rule}
+
 
 _library = cache(Library)  # looking for plug-ins takes longer than most of these scans
 

@@ -24,7 +24,7 @@ from aloha_mri.solver.job import Cancel, Job, Report, Result, Settings
 from aloha_mri.solver.offgrid.centred import images_of, kspace_of, narrowed, padded
 from aloha_mri.solver.offgrid.error import estimate_error
 from aloha_mri.solver.offgrid.frames import Frame
-from aloha_mri.solver.trust.error import ErrorEstimate
+from aloha_mri.solver.quality.error import ErrorEstimate
 
 CONTRADICTED = (
     "No image fits the samples at their stated positions, so this one may be wrong;"

@@ -9,7 +9,7 @@ import numpy as np
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, namespace, to_host
 from aloha_mri.solver.offgrid.frames import Frame
-from aloha_mri.solver.trust.error import LIMIT, SERIES_LIMIT, ErrorEstimate
+from aloha_mri.solver.quality.error import LIMIT, SERIES_LIMIT, ErrorEstimate
 
 # Fitted on brains, series and phantoms, under radial and spiral trajectories.
 _SHORTFALL_WEIGHT, _GAP_SHARE = 3.0, 0.35

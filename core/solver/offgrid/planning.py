@@ -16,8 +16,8 @@ from aloha_mri.solver.offgrid.coverage import acceleration, frame_objections
 from aloha_mri.solver.offgrid.samples import OffGrid
 from aloha_mri.solver.options import Options
 from aloha_mri.solver.planning import CPU_JOB_BYTES, Completion, summary
+from aloha_mri.solver.quality.error import ErrorEstimate
 from aloha_mri.solver.survey import OUTER_SHARE, Survey, coil_covariance
-from aloha_mri.solver.trust.error import ErrorEstimate
 from aloha_mri.solver.windows import solved_frames, windows
 
 

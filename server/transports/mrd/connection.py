@@ -4,10 +4,10 @@ import threading
 from collections.abc import Mapping
 from contextlib import closing, suppress
 
+from aloha_mri.corrections.noise_store import NoiseStore
 from aloha_mri.errors import AlohaError, ProtocolError
 from aloha_mri.gadgets.engine.chain import Chain
 from aloha_mri.gadgets.engine.library import Library
-from aloha_mri.gadgets.engine.noise_store import NoiseStore
 from aloha_mri.mrd import Acquisition, Header, Image, Notice
 from aloha_mri.server.logs import log, where
 from aloha_mri.server.scans.outbox import Outbox

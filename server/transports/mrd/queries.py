@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from aloha_mri.gadgets.engine.noise_store import NoiseRecord
+from aloha_mri.corrections.noise_store import NoiseRecord
 from aloha_mri.mrd.messages import Meta
 from aloha_mri.server.workers.pool import Pool
 from aloha_mri.version import __version__

@@ -1,0 +1,1 @@
+"""Lines that contradict the rest, as after a twitch or a dropout."""

@@ -1,0 +1,1 @@
+"""From completed k-space to images."""

@@ -1,0 +1,52 @@
+"""Sorts a buffer's readouts into the planes that are solved one by one."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from aloha_mri.data.samples import Samples
+from aloha_mri.fourier import Array, to_image
+from aloha_mri.solver.offgrid import OffGrid
+from aloha_mri.sorting.noncartesian.tracing import Traces
+
+_SAME_PATH = 0.02  # grid steps
+_MOST_LEFT_OUT = 0.05  # of a stack's readouts, so that the rest can be transformed along kz
+
+
+def sort_into_planes(traces: Traces, frames: Array, rows: Array) -> Samples:
+    """`rows` are the readouts' partitions on the grid."""
+    measured = tuple(np.unique(rows).tolist())
+    members = [np.flatnonzero(rows == row) for row in measured]
+    columns = _columns(traces.paths, frames, members) if len(members) > 1 else None
+    planes = [_plane(traces, frames, own) for own in (members if columns is None else columns)]
+    if columns is not None:
+        slices = to_image(np.stack([plane.samples for plane in planes]), (0,))
+        planes = [OffGrid(samples, planes[0].positions, planes[0].frame) for samples in slices]
+    return Samples(tuple(planes), measured, transformed=columns is not None)
+
+
+def _plane(traces: Traces, frames: Array, chosen: Array) -> OffGrid:
+    paths = [traces.paths[index] for index in chosen]
+    samples = np.concatenate([traces.data[index] for index in chosen], axis=1)
+    return OffGrid(samples, np.concatenate(paths), np.repeat(frames[chosen], [len(path) for path in paths]))
+
+
+def _columns(paths: Sequence[Array], frames: Array, members: Sequence[Array]) -> Array | None:
+    """(partition, column) of the readouts that lie above each other, or None if too many lie alone."""
+    from scipy.spatial import KDTree
+
+    ends = np.array([[len(path), *path[0], *path[len(path) // 3], *path[-1]] for path in paths])
+    marks = np.column_stack([frames, ends])
+    known = KDTree(marks[members[0]])
+    same_as = known.query(marks, p=np.inf, distance_upper_bound=_SAME_PATH)[1]  # or len(members[0])
+    # Repeats of one path may each match another of them, so all take the first.
+    first_of = np.array([min(near) for near in known.query_ball_point(known.data, _SAME_PATH, p=np.inf)] + [-1])
+    stacks: dict[int, list[list[int]]] = defaultdict(lambda: [[] for _ in members])
+    for partition, own in enumerate(members):
+        for index in own.tolist():
+            stacks[int(first_of[same_as[index]])][partition].append(index)
+    columns = np.array([column for stack in stacks.values() for column in zip(*stack, strict=False)], int)
+    if columns.size < (1 - _MOST_LEFT_OUT) * len(paths) or set(frames[columns[:, 0]]) != set(frames):
+        return None
+    return columns.T

@@ -1,0 +1,62 @@
+"""Where samples go on the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aloha_mri.fourier import Array
+from aloha_mri.sorting.centre import ECHO_SHIFT, OVERSHOOT, Evidence, find_centre, size_for
+
+_SLIP = 2  # samples by which conventions for a readout's centre differ
+
+
+@dataclass(frozen=True)
+class Axis:
+    size: int
+    shift: int  # add it to a counter to get a row
+    declared: slice  # the rows that the header says are acquired
+    header_fits: bool  # False when the header's matrix cannot be right
+
+
+def place_steps(evidence: Evidence, forced: int | None) -> Axis:
+    """Place a phase-encode axis. `forced` is the user's centre."""
+    centre = find_centre(evidence) if forced is None else forced
+    size = evidence.grid_for(centre)
+    shift = size // 2 - centre
+    return Axis(size, shift, _declared_rows(evidence, size, shift), size <= OVERSHOOT * evidence.size)
+
+
+def _declared_rows(evidence: Evidence, size: int, shift: int) -> slice:
+    """The header's limits on the grid, if they hold all the lines; else the whole grid."""
+    if limit := evidence.limit:
+        start = limit.minimum - evidence.stated + size // 2
+        if start <= evidence.first + shift and evidence.last + shift < start + limit.count:
+            return slice(max(0, start), min(size, start + limit.count))
+    return slice(0, size)
+
+
+def place_readouts(lengths: Array, centres: Array, peak: int, size: int) -> tuple[int, Array]:
+    """The grid's size, and the column of each readout's first sample. `peak` stands in for unknown centres."""
+    from_end = lengths - (np.maximum(size, lengths) + 1) // 2  # an asymmetric echo usually lacks its start
+    usual = np.where(np.abs(from_end - peak) < np.abs(lengths // 2 - peak), from_end, lengths // 2)
+    guesses = np.where(
+        (lengths >= size) | (np.abs(usual - peak) <= ECHO_SHIFT), usual, np.clip(peak, from_end, size // 2)
+    )
+    centres = np.where((centres > 0) & (centres < lengths), centres, guesses)
+    starts = size // 2 - centres
+    inside = np.clip(starts, 0, np.maximum(size - lengths, 0))
+    if lengths.max() <= size and np.abs(inside - starts).max() <= _SLIP:
+        return size, inside
+    grid = size_for(int(centres.max()), int((lengths - centres).max()), size)
+    return grid, grid // 2 - centres
+
+
+def acquired_extent(sampled: Array, declared: slice) -> slice:
+    """Tell an edge that was never meant to be sampled from the last gap of an undersampled scan."""
+    rows = np.flatnonzero(sampled)
+    first, stop = int(rows[0]), int(rows[-1]) + 1
+    longest_gap = 3 * (int(np.diff(rows).max(initial=1)) - 1)
+    return slice(
+        declared.start if 0 <= first - declared.start <= longest_gap else first,
+        declared.stop if 0 <= declared.stop - stop <= longest_gap else stop,
+    )
