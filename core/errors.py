@@ -1,9 +1,15 @@
 """Errors that users see. Each message is one line: the cause, then the remedy."""
 
+import logging
+import traceback
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pydantic import ValidationError
+
+log = logging.getLogger("aloha_mri")
+log.addHandler(logging.NullHandler())
 
 
 class AlohaError(Exception):
@@ -77,6 +83,17 @@ def one_line(text: object, limit: int = 600) -> str:
     """Make foreign text safe for a terminal or a log: bounded, with no control characters."""
     printable = "".join(char if char.isprintable() else " " for char in str(text)[:limit])
     return " ".join(printable.split())
+
+
+def where(error: BaseException) -> str:
+    """An unexpected failure's type and traceback. Its message is left out, since it may quote patient data."""
+    frames = traceback.extract_tb(error.__traceback__)[-4:]
+    return f"{type(error).__name__} at " + " > ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
+
+
+def log_failure(what: str, error: BaseException) -> None:
+    """For an unexpected failure that the scan survives."""
+    log.error("%s (%s)", what, where(error))
 
 
 def explain(error: "ValidationError") -> str:

@@ -2,24 +2,15 @@
 
 import json
 import logging
-import traceback
 from datetime import UTC, datetime
-from pathlib import Path
 
-from aloha_mri.errors import one_line
+from aloha_mri.errors import log, one_line, where
 
-log = logging.getLogger("aloha_mri")
-log.addHandler(logging.NullHandler())
+__all__ = ["configure", "log", "scan_log", "where"]
 
 
 def scan_log(scan_id: str) -> "logging.LoggerAdapter[logging.Logger]":
     return logging.LoggerAdapter(log, {"scan": scan_id})
-
-
-def where(error: BaseException) -> str:
-    """An unexpected failure's type and place. Its message is left out, since it may quote patient data."""
-    frames = traceback.extract_tb(error.__traceback__)[-4:]
-    return f"{type(error).__name__} at " + " > ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
 
 
 class _Formatter(logging.Formatter):
