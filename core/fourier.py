@@ -43,6 +43,13 @@ def root_sum_of_squares(coil_images: Array) -> Array:
     return combined.astype(magnitude.dtype)
 
 
+def power_profile(samples: Array) -> Array:
+    """Of (coil, sample), over the coils. In double precision too."""
+    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).astype(np.float64)
+    squares: Array = np.einsum("cs,cs->s", parts, parts)
+    return squares[::2] + squares[1::2]
+
+
 def nmse(image: Array, reference: Array) -> float:
     reference = reference.astype(np.float64)
     return float(np.sum((image - reference) ** 2) / np.sum(reference**2))

@@ -14,7 +14,7 @@ from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.ahead import read_ahead, release
 from aloha_mri.gadgets.engine.executor import Executor, Solved
-from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
+from aloha_mri.gadgets.engine.gadget import Ability, Gadget, Kind, Messages, ScanContext
 from aloha_mri.gadgets.engine.lessons import Lessons
 from aloha_mri.gadgets.engine.off_grid import SamplesPlan, as_cartesian, lacks_partitions
 from aloha_mri.solver import Options, Plan, Result, plan
@@ -35,6 +35,7 @@ class Aloha(Gadget, Options):
     """
 
     takes = (Kind.KSPACE,)
+    abilities = Ability.FILLS_GAPS
 
     @field_validator("volume")
     @classmethod

@@ -11,15 +11,12 @@ from pydantic import Field
 from aloha_mri.corrections.epi import linear
 from aloha_mri.corrections.epi.estimation import Estimate, follow, learn, line_step
 from aloha_mri.corrections.epi.linear import Phase
+from aloha_mri.corrections.epi.navigators import FirstPairs, Navigators, phase_of
 from aloha_mri.data.kspace import KSpace, Trains
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.navigators import Navigator
-from aloha_mri.mrd import Acquisition, Flag
 from aloha_mri.solver.irls.tuning import MOST_STEP
 from aloha_mri.solver.lattice import MOST_FACTOR
-
-_NAVIGATOR_PAIRS = 2  # that are kept for a slice: its three lines cancel each other's off-resonance
 
 
 class Epi(Gadget):
@@ -32,11 +29,11 @@ class Epi(Gadget):
     )
 
     def run(self, messages: Messages, scan: ScanContext) -> Messages:
-        navigators, slices = _Navigators(), defaultdict[Hashable, _Slice](_Slice)
+        navigators, slices = FirstPairs(), defaultdict[Hashable, _Slice](_Slice)
         polarities = _Polarities()
         for message in messages:
-            if isinstance(message, Navigator):
-                navigators.add(message.line)
+            if isinstance(message, Navigators):
+                navigators.add(message.readouts)
             elif isinstance(message, KSpace) and message.trains and self.correction != "none":
                 buffer = polarities.supplied(message)
                 place = int(buffer.frames[0].head["measurement_uid"]), *buffer.location, buffer.data.shape[-1]
@@ -44,39 +41,6 @@ class Epi(Gadget):
                 yield _with_groups(buffer, self.correction == "aloha")
             else:
                 yield message
-
-
-class _Navigators:
-    """The first phase-correction lines of each slice."""
-
-    def __init__(self) -> None:
-        self._last: Acquisition | None = None
-        self._products: dict[tuple[int, int], list[Array]] = {}
-
-    def add(self, line: Acquisition) -> None:
-        last, self._last = self._last, line
-        products = self._products.setdefault(_location(line), [])
-        if last is None or _location(last) != _location(line) or len(products) == _NAVIGATOR_PAIRS:
-            return
-        alike = last.data.shape == line.data.shape and all(len(each) == line.data.shape[1] for each in products)
-        if alike and last.has(Flag.REVERSE) != line.has(Flag.REVERSE):
-            forward, backward = sorted((last, line), key=lambda each: each.has(Flag.REVERSE))
-            products.append(linear.navigator_product(forward.data, backward.data))
-
-    def phase(self, buffer: KSpace) -> Phase | None:
-        """In the samples of the buffer, which may have lost its oversampling since. A slice with none borrows them."""
-        products = self._products.get(buffer.location) or [
-            each for (space, _), own in self._products.items() if space == buffer.space for each in own
-        ]
-        product = np.sum([each for each in products if len(each) == len(products[0])], axis=0)
-        if not (np.any(product) and np.isfinite(product).all()):
-            return None
-        constant, shift = linear.from_navigators(product)
-        return Phase(constant, shift * buffer.data.shape[-1] / len(product))
-
-
-def _location(line: Acquisition) -> tuple[int, int]:
-    return int(line.head["encoding_space_ref"]), line.counter("slice")
 
 
 def _trains(buffer: KSpace) -> Trains:
@@ -132,7 +96,7 @@ class _Slice:
         self._own: Estimate | None = None
         self._of_reference: Estimate | None = None
 
-    def corrected(self, buffer: KSpace, navigators: _Navigators) -> KSpace:
+    def corrected(self, buffer: KSpace, navigators: FirstPairs) -> KSpace:
         trains, at = _trains(buffer), _central(buffer)
         # Each shot may have a phase of its own, so one alone must tell the polarities', if reference lines unfold it.
         alone = buffer.reference is not None and _are_interleaved(trains.shot[at])
@@ -141,7 +105,9 @@ class _Slice:
         if self._own and self._own.settled:
             self._own = follow(self._own, kspace, backward)
         else:
-            self._own = self._learned(buffer, kspace, backward, navigators.phase(buffer))
+            self._own = self._learned(
+                buffer, kspace, backward, phase_of(navigators.of(buffer.location), buffer.data.shape[-1])
+            )
         data = linear.corrected(buffer.data, trains.backward, self._own.phase) * buffer.mask
         buffer = replace(buffer, data=data, reference=self._reference(buffer))
         for found in filter(None, (self._of_reference, self._own)):

@@ -1,22 +1,24 @@
 """Removes readout oversampling, which halves the solver's work."""
 
+from collections.abc import Iterable
+
 from aloha_mri.corrections.oversampling import crop_readout
 from aloha_mri.data.kspace import KSpace
-from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
+from aloha_mri.gadgets.engine.gadget import Ability
+from aloha_mri.gadgets.engine.jobs import BufferGadget, JobContext
 
 
-class Oversampling(Gadget):
+class Oversampling(BufferGadget):
     """Crops the readout direction to the recon field of view."""
 
-    takes = (Kind.KSPACE,)
+    abilities = Ability.CROPS
 
-    def run(self, messages: Messages, scan: ScanContext) -> Messages:
-        for message in messages:
-            yield crop_readout(message) if isinstance(message, KSpace) and not _has_holes(message) else message
+    def process(self, buffer: KSpace, job: JobContext) -> Iterable[object]:
+        yield buffer if _has_holes(buffer) else crop_readout(buffer)
 
 
 def _has_holes(buffer: KSpace) -> bool:
-    """Within lines on the grid. Cropping would smear them, so it is left to the image."""
+    """Within Cartesian lines. Cropping would smear them, so it is left to the image."""
     if buffer.samples or buffer.completed:
         return False
     mask = buffer.mask

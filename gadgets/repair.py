@@ -13,7 +13,7 @@ from aloha_mri.corrections.motion.lines import MOST_SHARE, find_damaged_lines
 from aloha_mri.corrections.spikes.repair import Spike, find_spikes
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array
-from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
+from aloha_mri.gadgets.engine.gadget import Ability, Gadget, Kind, Messages, ScanContext
 
 _NAMED = 8  # places in a warning
 _HARMFUL_SHARE = 0.01  # of an image's energy: damage that is left in so much marks it
@@ -23,6 +23,7 @@ class Repair(Gadget):
     """Finds spikes, lines that contradict the rest, and dead or noisy channels. Scans off the grid pass unchanged."""
 
     takes = (Kind.KSPACE,)
+    abilities = Ability.ANY_WIDTH
 
     enabled: bool = Field(True, description="Off keeps every sample as it was measured, and looks for no damage.")
 

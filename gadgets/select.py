@@ -2,14 +2,32 @@
 
 from collections import Counter
 
+import numpy as np
+
+from aloha_mri.corrections.epi.navigators import Navigators
+from aloha_mri.data.finding import WARNING, Rule
+from aloha_mri.data.readouts import Readouts, is_imaging
 from aloha_mri.errors import UnsupportedError
+from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.navigators import Navigator
-from aloha_mri.mrd import Acquisition, Flag, Header, Image, Notice
+from aloha_mri.mrd import Flag, Header, Image, Notice
 from aloha_mri.mrd.epi import names_epi
+from aloha_mri.mrd.layout import END_FLAGS
+from aloha_mri.mrd.messages import notices
 from aloha_mri.mrd.trajectory import is_row
 from aloha_mri.output.sequence import is_siemens
-from aloha_mri.sorting.end_flags import END_FLAGS, EndMark
+from aloha_mri.sorting.end_flags import EndMark
+
+UNNAMED_TRAJECTORY = Rule(
+    "unnamed-trajectory",
+    WARNING,
+    "the header names no trajectory; taking it as Cartesian, unless the readouts store one",
+)
+RAW_DATA_CORRECTION = Rule(
+    "raw-data-correction",
+    WARNING,
+    "some lines ask for the scanner's raw-data correction factors, which are not applied",
+)
 
 _NOT_IMAGING = {
     Flag.NAVIGATOR: "navigator",
@@ -21,7 +39,6 @@ _NOT_IMAGING = {
     Flag.PHASE_STABILISATION_REFERENCE: "phase-stabilisation",
     Flag.PHASE_STABILISATION: "phase-stabilisation",
 }
-_ANY_NOT_IMAGING = sum(flag.bit for flag in _NOT_IMAGING)
 
 
 class Select(Gadget):
@@ -33,45 +50,53 @@ class Select(Gadget):
         dropped: Counter[str] = Counter()
         is_epi: dict[int, bool] = {}  # by encoding space
         # Siemens' converter gives this flag to lines of the image that ask for raw-data correction.
-        uncorrected = Flag.SURFACE_COIL_CORRECTION.bit * is_siemens(scan.header)
-        for message in messages:
+        harmless = [Flag.SURFACE_COIL_CORRECTION] * is_siemens(scan.header)
+        reasons = {flag: name for flag, name in _NOT_IMAGING.items() if flag not in harmless}
+        for message in scan.in_blocks(messages):
             if isinstance(message, Image):
                 yield Notice("the scan holds images; they are ignored, since this chain reconstructs raw data")
-            elif not isinstance(message, Acquisition) or message.has(Flag.NOISE):
+            elif not is_imaging(message):
                 yield message
-            elif reason := _reason_to_drop(message, uncorrected):
-                dropped[reason] += 1
-                if message.has(Flag.PHASE_CORRECTION) and message.data.size:
-                    yield Navigator(message)
-                if message.has(*END_FLAGS):
-                    yield EndMark(message)
             else:
-                space = int(message.head["encoding_space_ref"])
-                if space not in is_epi:
-                    is_epi[space] = names_epi(scan.header, space)
-                    yield from _check_header(scan.header, space)
-                if not is_epi[space] and message.trajectory.shape[-1] == 1 and not is_row(message):
-                    raise UnsupportedError("the trajectory has kx alone, and that unevenly spaced; store ky beside it")
-                if int(message.head["flags"]) & uncorrected:  # a chain says each thing once
-                    yield Notice("some lines ask for the scanner's raw-data correction factors, which are not applied")
-                yield message
+                for drop, block in message.runs(message.have(*reasons) | _are_empty(message)):
+                    if drop:
+                        dropped.update(_reason(flags, reasons) for flags in block.heads["flags"].tolist())
+                        yield from _remains(block)
+                    else:
+                        yield from _checked(block, scan.header, is_epi)
+                        yield from notices(RAW_DATA_CORRECTION.when(block.have(*harmless).any()))
+                        yield block
         if dropped:
             counts = ", ".join(f"{count} {reason}" for reason, count in sorted(dropped.items()))
             yield Notice(f"lines left out of the images: {counts}", "info")
 
 
-def _reason_to_drop(line: Acquisition, harmless: int) -> str | None:
-    flags = int(line.head["flags"]) & ~harmless
-    if flags & _ANY_NOT_IMAGING:
-        return next(name for flag, name in _NOT_IMAGING.items() if flags & flag.bit)
-    return None if line.data.size else "empty"
+def _are_empty(block: Readouts) -> Array:
+    return np.asarray((block.heads["number_of_samples"] == 0) | (block.heads["active_channels"] == 0))
 
 
-def _check_header(header: Header, space: int) -> Messages:
-    encoding = header.encoding(space)
-    if max(header.numbers("encoding/parallelImaging/multiband/multiband_factor"), default=1) > 1:
-        raise UnsupportedError(
-            "this is a multiband scan, whose slices would lie on top of each other; use another reconstruction"
-        )
-    if not encoding.trajectory:
-        yield Notice("the header names no trajectory; taking it as Cartesian, unless the readouts store one")
+def _reason(flags: int, reasons: dict[Flag, str]) -> str:
+    return next((name for flag, name in reasons.items() if flags & flag.bit), "empty")
+
+
+def _remains(dropped: Readouts) -> Messages:
+    """What later gadgets still need of lines that make no image."""
+    if (navigators := dropped.have(Flag.PHASE_CORRECTION) & ~_are_empty(dropped)).any():
+        yield Navigators(dropped[navigators])
+    if dropped.have(*END_FLAGS)[-1]:
+        yield EndMark(dropped[-1:])
+
+
+def _checked(block: Readouts, header: Header, is_epi: dict[int, bool]) -> Messages:
+    """`is_epi` gathers the encoding spaces that have been checked."""
+    spaces = block.heads["encoding_space_ref"]
+    for space in sorted(set(spaces.tolist()) - is_epi.keys()):
+        is_epi[space] = names_epi(header, space)
+        if max(header.numbers("encoding/parallelImaging/multiband/multiband_factor"), default=1) > 1:
+            raise UnsupportedError(
+                "this is a multiband scan, whose slices would lie on top of each other; use another reconstruction"
+            )
+        yield from notices(UNNAMED_TRAJECTORY.when(not header.encoding(space).trajectory))
+    for line in block[alone].lines() if (alone := block.heads["trajectory_dimensions"] == 1).any() else ():
+        if not is_epi[int(line.head["encoding_space_ref"])] and not is_row(line):
+            raise UnsupportedError("the trajectory has kx alone, and that unevenly spaced; store ky beside it")

@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
+from aloha_mri.gadgets.engine.gadget import Ability, Gadget, Kind, Messages, ScanContext
 from aloha_mri.mrd import Image, Notice
 from aloha_mri.output.geometry import doubts
 from aloha_mri.output.marking import comment
@@ -17,6 +17,7 @@ class Sink(Gadget):
     """Gives images and their warnings to the client, and optionally to a folder and to subscribers."""
 
     takes = (Kind.IMAGES, Kind.COMPLEX_IMAGES)
+    abilities = Ability.ENDS_A_CHAIN
     private = ("folder",)
 
     folder: Path | None = Field(None, description="Also write each image, as FOLDER/SCAN-ID/SERIES-INDEX.FORMAT.")

@@ -34,7 +34,9 @@ def reconstruct(
     with closing(_Source(data)) as source, closing(make_pool(settings)) as pool, closing(pool.lease()) as lease:
         pool.start(warm=False)
         limit = settings.limits.buffer_bytes
-        scan = ScanContext(header, scan_id or new_id(), lease, buffer_bytes=limit, noise_store=noise_store)
+        scan = ScanContext(
+            header, scan_id or new_id(), lease, buffer_bytes=limit, noise_store=noise_store, workers=lease
+        )
         with threadpool_limits(1):  # the cores belong to the workers
             yield from chain.run(source, scan)
 

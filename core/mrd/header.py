@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, fromstring
 
 from aloha_mri.errors import InputError, LimitError, one_line
 from aloha_mri.mrd.xml import MAX_BYTES, MAX_DEPTH, clean_xml, parse_xml
@@ -49,6 +50,9 @@ class Header:
     xml: str = field(repr=False)
     root: Element = field(repr=False)
     encodings: tuple[Encoding, ...]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickled, (self.xml, self.encodings)  # every job carries it, and text is far quicker than a tree
 
     def text(self, path: str) -> str:
         return _text(self.root, path)
@@ -97,6 +101,13 @@ def parse_header(raw: bytes | str, max_bytes: int = MAX_BYTES, max_depth: int = 
     if root.tag != "ismrmrdHeader":
         raise InputError(f"the header's root is <{one_line(root.tag, 40)}>; an MRD header's is <ismrmrdHeader>")
     return Header(xml, root, tuple(_encoding(element) for element in root.iterfind("encoding")))
+
+
+def _unpickled(xml: str, encodings: tuple[Encoding, ...]) -> Header:
+    return Header(xml, _tree(xml), encodings)
+
+
+_tree = lru_cache(8)(fromstring)  # it has passed `parse_xml` before
 
 
 def _text(parent: Element, path: str) -> str:

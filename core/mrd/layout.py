@@ -52,6 +52,9 @@ class Flag(IntEnum):
         return 1 << (self.value - 1)
 
 
+END_FLAGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
+
+
 class ImageType(IntEnum):
     MAGNITUDE = ismrmrd.IMTYPE_MAGNITUDE
     PHASE = ismrmrd.IMTYPE_PHASE

@@ -8,12 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aloha_mri.data.finding import WARNING, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.header import Limit
 
+CENTRE_FROM_DATA = Rule(
+    "centre-from-data",
+    WARNING,
+    "the header puts the centre of k-space at {axis} {threshold}, the data at {value}; following the data",
+    echo_shift=6,  # samples by which a real echo peak misses the centre
+    contrast=10,  # an echo peak stands this far above the ends of k-space, in energy
+)
 OVERSHOOT = 1.125  # scanners acquire a few lines beyond a matrix that is otherwise right
-ECHO_SHIFT = 6  # samples by which a real echo peak misses the centre
-_PEAK_CONTRAST = 10  # an echo peak stands this far above the ends of k-space, in energy
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class Evidence:
     @property
     def peak(self) -> int | None:
         """The echo's counter, if it stands out."""
-        if self.energy.max() <= _PEAK_CONTRAST * max(self.energy[0], self.energy[-1]):
+        if self.energy.max() <= CENTRE_FROM_DATA.contrast * max(self.energy[0], self.energy[-1]):
             return None
         return int(self.steps[np.argmax(self.energy)])
 
@@ -61,13 +67,13 @@ class Evidence:
         """Whether the lines around `centre` are bright enough, as far as one can tell."""
         if self.peak is None:
             return True
-        close = np.abs(self.steps - centre) <= max(ECHO_SHIFT, self.span // 32)
+        close = np.abs(self.steps - centre) <= max(CENTRE_FROM_DATA.echo_shift, self.span // 32)
         if not close.any():
             return self.first < centre < self.last
-        return bool(self.energy[close].max() * _PEAK_CONTRAST > self.energy.max())
+        return bool(self.energy[close].max() * CENTRE_FROM_DATA.contrast > self.energy.max())
 
 
-Rule = Callable[[Evidence], int | None]  # None where it does not apply
+Choice = Callable[[Evidence], int | None]  # None where it does not apply
 
 
 def size_for(before: int, from_centre: int, at_least: int) -> int:
@@ -103,7 +109,7 @@ def nearest_to_the_echo_that_fits(axis: Evidence) -> int | None:
     return int(np.clip(axis.middle if axis.peak is None else axis.peak, lowest, highest))
 
 
-CANDIDATES: tuple[Rule, ...] = (
+CANDIDATES: tuple[Choice, ...] = (
     as_in_earlier_buffers,
     as_stated,
     zero_of_signed_counters,
@@ -138,7 +144,7 @@ def echo_peak(axis: Evidence) -> int | None:
 
 
 # One of the last two always applies.
-RULES: tuple[Rule, ...] = (
+RULES: tuple[Choice, ...] = (
     limits_reach_past_the_matrix,
     candidate_that_fits,
     candidate_that_nearly_fits,
@@ -148,6 +154,8 @@ RULES: tuple[Rule, ...] = (
 
 
 def find_centre(axis: Evidence) -> int:
+    if not CENTRE_FROM_DATA.is_on:
+        return axis.stated
     return next(centre for rule in RULES if (centre := rule(axis)) is not None)
 
 

@@ -1,21 +1,28 @@
 """Whether a scan ended before an image was whole. A file that was cut does not say so, so `RULES` look for signs."""
 
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from aloha_mri.data.finding import MARK, Findings, Rule
 from aloha_mri.fourier import Array
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice
-from aloha_mri.mrd.layout import FRAME_COUNTERS
+from aloha_mri.mrd import Flag
+from aloha_mri.sorting.bucket import Arrival
+from aloha_mri.sorting.grid import Grid
 from aloha_mri.sorting.placement import Axis, acquired_extent
-from aloha_mri.sorting.spool import Key, Lines
 
-MUCH_ENERGY = 0.003  # of an image's: about the NMSE that its loss would cause
-_CENTRE = 2  # lines on each side of k = 0 that any planned irregular sampling measures
-_MANY_FRAMES = 8  # a series this long may leave a frame's centre to its neighbours on purpose
-_LENT = 0.25  # of its lines: what a frame may lack if it has neighbours
+BROKE_OFF = Rule("broke-off", MARK, "the scan broke off, so this image may lack data")
+ENDED_EARLY = Rule(
+    "ended-early",
+    MARK,
+    "the scan seems to have ended before this image was whole, so it lacks data",
+    energy=0.003,  # of an image's, in the lines that are lost: about the NMSE that this would cause
+    centre=2,  # lines on each side of k = 0 that any planned irregular sampling measures
+    many_frames=8,  # a series this long may leave a frame's centre to its neighbours on purpose
+    lent=0.25,  # of its lines: what a frame may lack if it has neighbours
+)
 
 
 @dataclass(frozen=True)
@@ -37,12 +44,12 @@ class Ending:
 
 
 def stops_where_another_goes_on(ending: Ending) -> bool:
-    enough = (1 - _LENT if ending.has_neighbours else 1) * len(ending.longest)
+    enough = (1 - ENDED_EARLY.lent if ending.has_neighbours else 1) * len(ending.longest)
     return len(ending.order) < enough and _begins(ending.longest, ending.order)
 
 
 def stops_on_its_way_out(ending: Ending) -> bool:
-    return ending.lost_share > MUCH_ENERGY
+    return bool(ending.lost_share > ENDED_EARLY.energy)
 
 
 def opened_but_never_closed(ending: Ending) -> bool:
@@ -62,15 +69,40 @@ RULES: tuple[Callable[[Ending], bool], ...] = (
 )
 
 
-def was_cut(ending: Ending) -> bool:
-    return any(rule(ending) for rule in RULES)
+def was_cut(ending: Ending) -> Findings:
+    sign = next((rule for rule in RULES if rule(ending)), None)
+    value, threshold = (ending.lost_share, ENDED_EARLY.energy) if sign is stops_on_its_way_out else (None, None)
+    return ENDED_EARLY.fire(value, threshold, place=f"it {sign.__name__.replace('_', ' ')}") if sign else ()
+
+
+def early_end(arrival: Arrival, heads: Array, mask: Array, frame: int, lost: float, grid: Grid) -> Findings:
+    """For one frame of a buffer's mask. `lost` is the buffer's `lost_share`."""
+    kz, ky = grid.axes[:2]
+    if kz.header_fits and ky.header_fits and mask[frame, kz.declared, ky.declared].any(axis=-1).all():
+        return ()
+    if arrival.broken_off or arrival.closed:
+        return BROKE_OFF.when(arrival.broken_off)
+    opened = bool((heads["flags"] & np.uint64(Flag.FIRST_IN_SLICE.bit)).any())
+    return was_cut(Ending(arrival.order, arrival.longest, opened, len(mask) > 1, lost, has_ragged_centre(mask, frame)))
+
+
+def lost_share(
+    frames: Sequence[Arrival], frame_of: Array, order: Array, rows: Array, energy: Array, grid: Grid
+) -> float:
+    """A buffer's `energy_beyond`, unless its frames have all ended. `order` sorts its readouts by their arrival."""
+    announced = math.prod(axis.declared.stop - axis.declared.start for axis in grid.axes[:2])
+    if all(frame.closed or (frame.zeros and frame.zeros + frame.readouts >= announced) for frame in frames):
+        return 0.0
+    # A cut may leave the last readout in a frame that lags behind the fullest.
+    orders = order, order[frame_of[order] == np.bincount(frame_of).argmax()]
+    return max(energy_beyond(rows[each], energy[each], grid.axes) for each in orders)
 
 
 def has_ragged_centre(mask: Array, frame: int) -> bool:
     """Whether a frame of a buffer's mask lacks central lines that its neighbours cannot make up for."""
     sampled = mask[..., mask.shape[-1] // 2]  # (frame, kz, ky)
-    in_all = _has_irregular_holes(np.asarray(sampled.any(axis=0)), _CENTRE)
-    return in_all or (len(sampled) < _MANY_FRAMES and _has_irregular_holes(sampled[frame], 1))
+    in_all = _has_irregular_holes(np.asarray(sampled.any(axis=0)), ENDED_EARLY.centre)
+    return in_all or (len(sampled) < ENDED_EARLY.many_frames and _has_irregular_holes(sampled[frame], 1))
 
 
 def _has_irregular_holes(sampled: Array, reach: int) -> bool:
@@ -115,41 +147,3 @@ def _last_plane_is_partial(along: Array, across: Array) -> bool:
 
 def _begins(whole: Array, start: Array) -> bool:
     return np.array_equal(whole[: len(start)], start)
-
-
-class FlagLog:
-    """The end flags that have come, whether or not they released anything."""
-
-    def __init__(self) -> None:
-        self._own: Counter[Key] = Counter()
-        self._latest: dict[tuple[int, ...], int] = {}  # by slice: the last spooled readout that a flag followed
-        self._scan_ended = False
-
-    def add(self, line: Acquisition, offset: int) -> None:
-        self._scan_ended |= line.has(Flag.LAST_IN_MEASUREMENT)
-        if line.has(Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION):
-            key = Key.of(line)
-            self._own[key] += 1
-            self._latest[key.measurement, key.space, key.slice] = offset
-
-    def forget(self, keys: Collection[Key]) -> None:
-        for key in keys:
-            self._own.pop(key, None)
-
-    def closed(self, key: Key, lines: Lines) -> bool:
-        """A flag that comes again and again, as after each partition, does not tell the end."""
-        if self._own[key]:
-            return self._own[key] <= len(lines.averages)
-        return self._latest.get((key.measurement, key.space, key.slice), -1) >= lines.offsets[-1]
-
-    def absent_images(self, keys: Collection[Key], header: Header) -> Iterator[Notice]:
-        """Name what the header announces and the scan never began."""
-        for space in sorted({key.space for key in keys}) if not self._scan_ended else ():
-            limits = header.encoding(space).limits
-            for counter in FRAME_COUNTERS:
-                seen = {getattr(key, counter) for key in keys if key.space == space}
-                if counter in limits and len(seen) < limits[counter].count:
-                    yield Notice(
-                        f"the header announces {limits[counter].count} {counter}s, but the scan holds {len(seen)}, so "
-                        "the others have no image; it may have ended early"
-                    )

@@ -1,121 +1,133 @@
 """The grid of one buffer, from its readouts and the header."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from aloha_mri.data.calibration import Entries
+from aloha_mri.data.finding import MARK, WARNING, Finding, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.header import Encoding
-from aloha_mri.sorting.centre import Evidence
+from aloha_mri.sorting.bucket import Bucket
+from aloha_mri.sorting.centre import CENTRE_FROM_DATA, Evidence
 from aloha_mri.sorting.inventory import Inventory
-from aloha_mri.sorting.partitions import FEWEST_PARTITIONS, is_even
-from aloha_mri.sorting.placement import Axis, place_steps
+from aloha_mri.sorting.partitions import FEWEST_PARTITIONS, PARTITIONS_IN_COUNTER, spread
+from aloha_mri.sorting.placement import ECHO_UNSTATED, Axis, acquired_extent, place_steps
 from aloha_mri.sorting.steps import STEPS
 
+PROJECTION = Rule(
+    "projection", MARK, "the header has {value} partitions but the data have 1; the image is a projection"
+)
+ONE_PARTITION = Rule(
+    "one-partition", WARNING, "the header has {value} partitions but the data have 1; taking the scan as 2-D"
+)
+SLICES_AS_PARTITIONS = Rule(
+    "slices-as-partitions", MARK, "the partitions have no echo, so they may be slices; check the readouts' counters"
+)
+SHORT_READOUTS = Rule(
+    "short-readouts", WARNING, "the header has {stated} samples a line, the data {found}; padding with zeros", share=0.8
+)
+_SIZES = "the header's matrix is {stated}, but the data need {found}"
+MATRIX_FROM_DATA = Rule("matrix-from-data", WARNING, _SIZES + "; following the data")
+INTERLEAVED_ECHOES = Rule(
+    "interleaved-echoes",
+    MARK,
+    _SIZES + "; if the lines interleave several echoes, state their number as accumulator.echoes",
+    finer=1.5,  # pixels this much finer across lines than along them suggest extra lines, not resolution
+)
+SHORT_OF_THE_CENTRE = Rule(
+    "short-of-centre",
+    MARK,
+    "the {axis} stop short of the centre of k-space; the scan is probably incomplete",
+    lines=3,  # the fewest on the short side from which a phase can be told
+)
+FEWER_LINES = Rule(
+    "fewer-lines", WARNING, "the header announces {stated} {axis}, but the data span only {value}", share=0.95
+)
+
 _SPARSEST = 16  # rows for each that is measured, on a grid that the header does not announce
-_LOPSIDED = 1.5  # pixels this much finer across lines than along them suggest extra lines, not resolution
 
 
 @dataclass
 class Grid:
     axes: list[Axis] = field(default_factory=list)  # (kz, ky, kx)
     starts: Array = field(default_factory=lambda: np.empty(0))  # each readout's first column
-    warnings: list[str] = field(default_factory=list)
-    reliable: bool = True
+    findings: list[Finding] = field(default_factory=list)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.size for axis in self.axes)
 
-    def doubt(self, warning: str) -> None:
-        self.warnings.append(warning)
-        self.reliable = False
+    def add_axis(self, counters: Array, energy: Array, bucket: Bucket, forced: int | None, earlier: Entries) -> None:
+        """Place kz, and then ky. `earlier` holds a centre that overruled the header, so that all buffers agree."""
+        index, encoding = len(self.axes), bucket.encoding
+        name, label = ("centre", bucket.key.grid, index), ("partition", "line")[index]
+        steps, inverse = np.unique(counters, return_inverse=True)
+        size, limit, slices = encoding.encoded.matrix[index], *map(encoding.limits.get, (STEPS[index], "slice"))
+        if label == "partition" and len(steps) == 1:
+            self.axes.append(Axis(1, -int(steps[0]), slice(0, 1), True))
+            announced = limit.count if limit else 1 if slices and slices.count > 1 else size
+            projection = PROJECTION.when(announced >= FEWEST_PARTITIONS and size > 1, announced, FEWEST_PARTITIONS)
+            self.findings += projection or ONE_PARTITION.above(size, 1)
+            return
+        strongest = np.zeros(len(steps))
+        np.maximum.at(strongest, inverse, energy)
+        evidence = Evidence(steps, strongest, size, limit, earlier.get(name))
+        if evidence.span > max(2 * size, _SPARSEST * len(steps)):
+            raise InputError(
+                f"{len(steps)} {label}s are numbered from {evidence.first} to {evidence.last}, where the header's "
+                f"matrix has {size}; correct the readouts' counters"
+            )
+        # A thin object has no echo along kz either, so the header must speak for slices too.
+        if label == "partition" and len(steps) > 2 and (size == 1 or (slices and slices.count == len(steps))):
+            self.findings += SLICES_AS_PARTITIONS.above(spread(strongest) / len(steps), PARTITIONS_IN_COUNTER.even)
+        self.axes.append(axis := place_steps(evidence, forced))
+        centre = axis.size // 2 - axis.shift
+        if centre != evidence.stated and forced is None:
+            if evidence.peak is not None:
+                earlier.put(name, centre)
+            self.findings += CENTRE_FROM_DATA.fire(centre, evidence.stated, axis=label)
+
+    def extent_of(self, mask: Array, axes: int = 3) -> tuple[slice, ...]:
+        """The box that a (frame, kz, ky, kx) mask covers on its first `axes`. The others count as whole."""
+        extent = [axis.declared for axis in self.axes]
+        for index in range(axes):
+            extent[index] = acquired_extent(np.asarray(mask.any(axis=tuple({0, 1, 2, 3} - {index + 1}))), extent[index])
+        for label, axis, covered in zip(("partitions", "lines"), self.axes, extent, strict=False):
+            count, declared = covered.stop - covered.start, axis.declared.stop - axis.declared.start
+            short_side = min(axis.size // 2 - covered.start, covered.stop - 1 - axis.size // 2)
+            short = SHORT_OF_THE_CENTRE.below(short_side, min(SHORT_OF_THE_CENTRE.lines, axis.size // 8), axis=label)
+            least = FEWER_LINES.share * declared - 1
+            self.findings += short or FEWER_LINES.below(count, least, stated=declared, axis=label)
+        return tuple(extent)
 
 
-def lay_out(inventory: Inventory, encoding: Encoding, hints: dict[str, int], forced: dict[str, int | None]) -> Grid:
-    """`hints` holds the centres that differ from the header's, so that all buffers of a scan agree."""
-    grid = Grid()
-    for index, name in enumerate(STEPS):
-        add_axis(grid, index, inventory.steps[:, index], inventory.energy, encoding, hints, forced[name])
-    size, grid.starts = inventory.columns(encoding.encoded.matrix[2])
-    grid.axes.append(Axis(size, 0, slice(0, size), size == encoding.encoded.matrix[2]))
-    _compare_sizes(grid, inventory, encoding)
+def lay_out(inventory: Inventory, bucket: Bucket, centres: Sequence[int | None], earlier: Entries) -> Grid:
+    """`centres` are the user's."""
+    grid, stated = Grid(), bucket.encoding.encoded.matrix[2]
+    for steps, forced in zip(inventory.steps.T, centres, strict=True):
+        grid.add_axis(steps, inventory.energy, bucket, forced, earlier)
+    size, grid.starts = inventory.columns(stated)
+    grid.axes.append(Axis(size, 0, slice(0, size), size == stated))
+    grid.findings += _compare_sizes(grid, inventory, bucket.encoding)
     return grid
 
 
-def add_axis(
-    grid: Grid,
-    index: int,
-    counters: Array,
-    energies: Array,
-    encoding: Encoding,
-    hints: dict[str, int],
-    forced: int | None,
-) -> None:
-    """Place kz (index 0) or ky (1), from each readout's counter and energy."""
-    name, label = STEPS[index], ("partition", "line")[index]
-    steps, inverse = np.unique(counters, return_inverse=True)
-    size, limit = encoding.encoded.matrix[index], encoding.limits.get(name)
-    if label == "partition" and len(steps) == 1:
-        grid.axes.append(Axis(1, -int(steps[0]), slice(0, 1), True))
-        slices = encoding.limits.get("slice")
-        announced = limit.count if limit else 1 if slices and slices.count > 1 else size
-        if announced >= FEWEST_PARTITIONS and size > 1:
-            grid.doubt(f"the header has {announced} partitions but the data have 1; the image is a projection")
-        elif size > 1:
-            grid.warnings.append(f"the header has {size} partitions but the data have 1; taking the scan as 2-D")
-        return
-    energy = np.zeros(len(steps))
-    np.maximum.at(energy, inverse, energies)
-    evidence = Evidence(steps, energy, size, limit, hints.get(name))
-    _refuse_absurd(evidence, label)
-    if label == "partition":
-        _check_partitions(grid, evidence, encoding)
-    axis = place_steps(evidence, forced)
-    grid.axes.append(axis)
-    centre, stated = axis.size // 2 - axis.shift, evidence.stated
-    if centre != stated and forced is None:
-        if evidence.peak is not None:
-            hints[name] = centre
-        grid.warnings.append(
-            f"the header puts the centre of k-space at {label} {stated}, the data at {centre}; following the data"
-        )
-
-
-def _refuse_absurd(evidence: Evidence, label: str) -> None:
-    if evidence.span > max(2 * evidence.size, _SPARSEST * len(evidence.steps)):
-        raise InputError(
-            f"{len(evidence.steps)} {label}s are numbered from {evidence.first} to {evidence.last}, where the header's "
-            f"matrix has {evidence.size}; correct the readouts' counters"
-        )
-
-
-def _check_partitions(grid: Grid, evidence: Evidence, encoding: Encoding) -> None:
-    """A thin object has no echo along kz either, so the header must speak for slices too."""
-    count, slices = len(evidence.steps), encoding.limits.get("slice")
-    if (evidence.size == 1 or (slices and slices.count == count)) and count > 2 and is_even(evidence.energy):
-        grid.doubt("the partitions have no echo, so they may be slices; check the readouts' counters")
-
-
-def _compare_sizes(grid: Grid, inventory: Inventory, encoding: Encoding) -> None:
+def _compare_sizes(grid: Grid, inventory: Inventory, encoding: Encoding) -> Iterator[Finding]:
     lengths, centres = (inventory.heads[name].astype(np.int64) for name in ("number_of_samples", "center_sample"))
-    stated = encoding.encoded.matrix
+    stated, longest = encoding.encoded.matrix, lengths.max()
     if ((centres == 0) | (centres >= lengths)).any():
-        grid.warnings.append("the readouts do not say where their echo is (center_sample); taking it from the data")
-    elif inventory.misstates_its_echo(stated[2]):
-        grid.warnings.append(
-            f"center_sample puts the echo at {centres[0]}, the data at {inventory.peak_sample}; following the data"
-        )
-    elif (2 * centres == lengths).all() and lengths.max() < 0.8 * stated[2]:
-        grid.warnings.append(f"the header has {stated[2]} samples a line, the data {lengths.max()}; padding with zeros")
+        yield from ECHO_UNSTATED.fire()
+    elif found := inventory.misstated_echo(stated[2]):
+        yield from found
+    elif (2 * centres == lengths).all():
+        yield from SHORT_READOUTS.below(longest, SHORT_READOUTS.share * stated[2], stated=stated[2], found=longest)
     axes = slice(0 if grid.shape[0] > 1 else 1, 3)
-    if grid.shape[axes] == stated[axes]:
-        return
-    header, data = (" x ".join(map(str, shape[axes][::-1])) for shape in (stated, grid.shape))
-    sizes = f"the header's matrix is {header}, but the data need {data}"
-    _, fov_y, fov_x = (fov or 1.0 for fov in encoding.encoded.fov)
-    if not grid.axes[1].header_fits and grid.shape[1] / fov_y > _LOPSIDED * grid.shape[2] / fov_x:
-        grid.doubt(f"{sizes}; if the lines interleave several echoes, state their number as accumulator.echoes")
-    else:
-        grid.warnings.append(f"{sizes}; following the data")
+    if grid.shape[axes] != stated[axes]:
+        header, data = (" x ".join(map(str, shape[axes][::-1])) for shape in (stated, grid.shape))
+        _, fov_y, fov_x = (fov or 1.0 for fov in encoding.encoded.fov)
+        finer = 0 if grid.axes[1].header_fits else grid.shape[1] / fov_y / (grid.shape[2] / fov_x)
+        interleaved = INTERLEAVED_ECHOES.above(finer, INTERLEAVED_ECHOES.finer, stated=header, found=data)
+        yield from interleaved or MATRIX_FROM_DATA.fire(stated=header, found=data)

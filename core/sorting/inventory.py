@@ -1,22 +1,25 @@
 """All that is needed to place a buffer's readouts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError
-from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding
-from aloha_mri.mrd.layout import CHANCE_ZEROS
-from aloha_mri.sorting.centre import ECHO_SHIFT
+from aloha_mri.fourier import Array, power_profile
+from aloha_mri.mrd.layout import ACQUISITION_HEAD
+from aloha_mri.sorting.bucket import Numbered
+from aloha_mri.sorting.centre import CENTRE_FROM_DATA
 from aloha_mri.sorting.placement import place_readouts
-from aloha_mri.sorting.spool import Lines, Spool
-from aloha_mri.sorting.steps import STEPS, find_steps
+from aloha_mri.sorting.steps import STEPS
 
-_VOTERS = 5  # the brightest lines, which outvote a spike in one or two of them
-_MIDDLE = 2  # samples on each side
+ECHO_MISSTATED = Rule(
+    "echo-misstated",
+    WARNING,
+    "center_sample puts the echo at {stated}, the data at {found}; following the data",
+    middle=2,  # samples on each side of the readout's, within which the echo must lie
+    voters=5,  # the brightest lines, which outvote a spike in one or two of them
+)
 
 
 @dataclass(frozen=True)
@@ -25,44 +28,42 @@ class Inventory:
 
     heads: Array
     steps: Array  # (readout, kz and ky)
+    power: Array  # (readout, sample), of all coils. Zeros pad the shorter readouts.
     energy: Array
     peaks: Array  # each readout's strongest sample
-    zeros: Array  # how many of its samples are zero in every coil
 
     @classmethod
-    def of(cls, spool: Spool, groups: Sequence[Lines], encoding: Encoding) -> "Inventory":
-        summaries = spool.summaries(*groups)
-        heads = summaries["head"]
-        for counters in heads["idx"][~np.isfinite(summaries["energy"])]:
+    def of(cls, lines: Numbered) -> "Inventory":
+        readouts, heads = lines.readouts, bytearray()
+        power = np.zeros((len(readouts), max(1, readouts.heads["number_of_samples"].max())))
+        rows = iter(power)
+        for part in readouts.parts():
+            heads += part.heads.tobytes()
+            for samples in part.samples:
+                next(rows)[: samples.shape[1]] = power_profile(samples)
+        energy = power.sum(axis=1)
+        for counters in readouts.heads["idx"][~np.isfinite(energy)]:
             raise InputError(
                 f"line {counters[STEPS[1]]} of slice {counters['slice']} holds NaN or infinite samples; "
                 "repair or remove it"
             )
-        on_the_grid = all(not lines.paths or lines.on_the_grid(encoding) is not None for lines in groups)
-        firsts = accumulate((len(lines.offsets) for lines in groups), initial=0)
-        rows = {
-            first + index: row
-            for first, lines in zip(firsts, groups, strict=False)
-            for index, row in lines.rows.items()
-            if on_the_grid
-        }
-        steps = find_steps(np.stack([heads["idx"][name] for name in STEPS], axis=1), rows, encoding)
-        return cls(heads, steps, summaries["energy"], summaries["peak"], summaries["zeros"])
+        return cls(np.frombuffer(heads, ACQUISITION_HEAD), lines.steps, power, energy, power.argmax(axis=1))
 
     def __getitem__(self, chosen: Array) -> "Inventory":
-        return Inventory(*(each[chosen] for each in (self.heads, self.steps, self.energy, self.peaks, self.zeros)))
+        """By a mask."""
+        return self if chosen.all() else Inventory(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
     @property
-    def has_holes(self) -> bool:
-        """Whether zeros within the lines stand for samples that were not measured."""
-        signal = self.energy > 0
-        return bool(self.zeros[signal].sum() > CHANCE_ZEROS * self.heads["number_of_samples"][signal].sum())
+    def zero_share(self) -> float:
+        """Of the samples of lines with a signal, those that are zero in every coil."""
+        samples = int(self.heads["number_of_samples"][self.energy > 0].sum())
+        return 1 - np.count_nonzero(self.power) / samples if samples else 0.0
 
     @property
     def peak_sample(self) -> int:
         """The echo's: that of the brightest line that the others bear out."""
-        votes = self.peaks[np.argsort(self.energy)[::-1][:_VOTERS]]
-        return int(votes[np.argmax(np.abs(votes - np.median(votes)) <= ECHO_SHIFT)])
+        votes = self.peaks[np.argsort(self.energy)[::-1][: ECHO_MISSTATED.voters]]
+        return int(votes[np.argmax(np.abs(votes - np.median(votes)) <= CENTRE_FROM_DATA.echo_shift)])
 
     @property
     def coils(self) -> int:
@@ -73,11 +74,12 @@ class Inventory:
 
     def columns(self, size: int) -> tuple[int, Array]:
         lengths, centres = (self.heads[name].astype(np.int64) for name in ("number_of_samples", "center_sample"))
-        return place_readouts(lengths, centres * (not self.misstates_its_echo(size)), self.peak_sample, size)
+        return place_readouts(lengths, centres * (not self.misstated_echo(size)), self.peak_sample, size)
 
-    def misstates_its_echo(self, size: int) -> bool:
-        """Whether readouts that fill a grid of `size` have their echo in the middle, and say that it is elsewhere."""
+    def misstated_echo(self, size: int) -> Findings:
+        """If readouts that fill a grid of `size` have their echo in the middle, and say that it is elsewhere."""
         brightest, peak = self.heads[self.energy.argmax()], self.peak_sample
         length, centre = int(brightest["number_of_samples"]), int(brightest["center_sample"])
-        stated = 0 < size <= length and 0 < centre < length
-        return stated and abs(peak - length // 2) <= _MIDDLE and abs(peak - centre) > ECHO_SHIFT
+        if not (0 < size <= length and 0 < centre < length and abs(peak - length // 2) <= ECHO_MISSTATED.middle):
+            return ()
+        return ECHO_MISSTATED.above(abs(peak - centre), CENTRE_FROM_DATA.echo_shift, stated=centre, found=peak)

@@ -3,14 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from aloha_mri.mrd import Acquisition, Flag, Header
+import numpy as np
+
+from aloha_mri.data.finding import CHOICE, Rule
+from aloha_mri.data.readouts import Readouts, is_imaging
+from aloha_mri.mrd import Header
 from aloha_mri.mrd.diffusion import Diffusion
 from aloha_mri.mrd.header import Encoding, Limit
-from aloha_mri.mrd.layout import FRAME_COUNTERS, changed
+from aloha_mri.mrd.layout import FRAME_COUNTERS
+from aloha_mri.mrd.messages import notices
 from aloha_mri.sorting.end_flags import EndMark
 from aloha_mri.sorting.steps import STEPS, signed
 
-_TELLING_READOUTS = 8  # so many ids in a row, all different, number readouts and not measurements
+RUNNING_IDS = Rule(
+    "running-ids", CHOICE, "the first readouts all have different measurement ids; taking them as one scan", readouts=8
+)
 _MOST_VOLUMES = 1024  # a set's room for diffusion volumes, when the header does not count them
 
 
@@ -26,45 +33,45 @@ class Labels:
     def apply(self, messages: Iterator[object]) -> Iterator[object]:
         for message in self._after_judging_ids(messages):
             if isinstance(message, EndMark):
-                yield EndMark(self._relabel(message.line))
-            elif isinstance(message, Acquisition) and not message.has(Flag.NOISE):
-                yield self._relabel(message)
+                yield EndMark(self._relabel(message.readouts))
             else:
-                yield message
+                yield self._relabel(message) if is_imaging(message) else message
 
     def _after_judging_ids(self, messages: Iterator[object]) -> Iterator[object]:
         """Hold the first readout back until another has its measurement id, which is usually the next."""
         held: list[object] = []
         ids: list[int] = []
         for message in messages:
-            if isinstance(message, Acquisition) and not message.has(Flag.NOISE):
-                ids.append(int(message.head["measurement_uid"]))
+            if is_imaging(message):
+                ids = (ids + message.heads["measurement_uid"].tolist())[: RUNNING_IDS.readouts]
             if not ids:
                 yield message
                 continue
             held.append(message)
-            if len(set(ids)) < len(ids):
+            if len(set(ids)) < len(ids) or len(ids) == RUNNING_IDS.readouts:
                 break
-            if len(ids) == _TELLING_READOUTS:
-                self._only_measurement = ids[0]
-                break
+        if found := RUNNING_IDS.when(len(set(ids)) == RUNNING_IDS.readouts):
+            self._only_measurement = ids[0]
+            yield from notices(found)
         yield from held
         yield from messages
 
-    def _relabel(self, line: Acquisition) -> Acquisition:
+    def _relabel(self, block: Readouts) -> Readouts:
         if self._echoes == 1 and not self._volumes_as_sets and self._only_measurement is None:
-            return line
-        head = changed(line.head)
-        counters = head["idx"]
+            return block
+        block = block.relabelled()
+        counters = block.heads["idx"]
         if self._only_measurement is not None:
-            head["measurement_uid"] = self._only_measurement
+            block.heads["measurement_uid"] = self._only_measurement
         if self._volumes_as_sets:
-            room = self._diffusion.count or _MOST_VOLUMES
-            counters["set"] = (line.counter("set") * room + self._diffusion.volume(head)) & 0xFFFF
+            volumes = np.array([self._diffusion.volume(head) for head in block.heads])
+            counters["set"] = (
+                counters["set"].astype(int) * (self._diffusion.count or _MOST_VOLUMES) + volumes
+            ) & 0xFFFF
         if self._echoes > 1:
-            step, counters["contrast"] = divmod(signed(line.counter(STEPS[1])), self._echoes)
-            counters[STEPS[1]] = step & 0xFFFF
-        return replace(line, head=head)
+            steps, counters["contrast"] = divmod(signed(counters[STEPS[1]].astype(int)), self._echoes)
+            counters[STEPS[1]] = steps & 0xFFFF
+        return block
 
     def _with_limits(self, encoding: Encoding) -> Encoding:
         if not self._volumes_as_sets:

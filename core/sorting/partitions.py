@@ -4,25 +4,44 @@ Along kz, energy gathers at the centre and the transform spreads it. Along z it 
 `RULES` read that evidence, and the first that applies decides.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
+from aloha_mri.data.finding import MARK, WARNING, Findings, Rule
+from aloha_mri.data.spool import Spool
+from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd import Acquisition
 from aloha_mri.mrd.header import Encoding, Limit
-from aloha_mri.mrd.layout import FRAME_COUNTERS, changed
+from aloha_mri.mrd.layout import FRAME_COUNTERS
+from aloha_mri.sorting.bucket import Numbered
 from aloha_mri.sorting.centre import OVERSHOOT
 from aloha_mri.sorting.inventory import Inventory
-from aloha_mri.sorting.spool import Key, Lines, Spool
+from aloha_mri.sorting.lines import Key, Lines, readouts_of, steps_of
 from aloha_mri.sorting.steps import STEPS, signed
 
+PARTITIONS_IN_COUNTER = Rule(
+    "partitions-in-counter",
+    WARNING,
+    "the {counter} counter holds the partitions of a 3-D scan; following the data",
+    gain=1.3,  # in the number of planes that share the energy, by a transform across them
+    gain_if_apart=2,  # stated positions speak for slices, so they raise the bar
+    even=0.6,  # of the planes share the energy, in a stack that has no echo
+)
+PARTITIONS_UNCLEAR = Rule(
+    "partitions-unclear",
+    MARK,
+    "the header has partitions and the data have {counter}s, which may be planes of k-space; correct the header's "
+    "matrix or the readouts' counters",
+    likeness=0.5,  # of neighbouring planes, above which they are images
+    loss=1.2,  # and the transform must gather their energy by so much
+)
 FEWEST_PARTITIONS = 3  # Pulseq's 2-D scans claim two
 _LINES = 8  # the brightest, which are compared
 _MOST_SLABS = 4  # that are read
-_EVEN = 0.6  # of the planes share the energy, in a stack that has no echo
 
 
 class Meaning(Enum):
@@ -64,9 +83,12 @@ class Stack:
 
     @property
     def gathered(self) -> bool:
-        """As along kz. Stated positions speak for slices, so they raise the bar."""
-        least_gain = 2 if self.apart else 1.3
-        return self.spread_once_transformed > least_gain * self.spread and not is_even(self.energy)
+        """As along kz."""
+        return self.spread_once_transformed > self.least_gain * self.spread and not is_even(self.energy)
+
+    @property
+    def least_gain(self) -> float:
+        return float(PARTITIONS_IN_COUNTER.gain_if_apart if self.apart else PARTITIONS_IN_COUNTER.gain)
 
     @property
     def peaks_at_the_centre(self) -> bool:
@@ -81,19 +103,20 @@ def spread(energy: Array) -> float:
 
 
 def is_even(energy: Array) -> bool:
-    return spread(energy) > _EVEN * len(energy)
+    return bool(spread(energy) > PARTITIONS_IN_COUNTER.even * len(energy))
 
 
 def an_echo_at_the_centre(stack: Stack) -> Meaning | None:
     """One bright slice alone looks just like an echo."""
-    if stack.apart and stack.spread < 1.3:
+    if stack.apart and stack.spread < PARTITIONS_IN_COUNTER.gain:
         return None
     return Meaning.PARTITIONS if stack.gathered and stack.fits and stack.peaks_at_the_centre else None
 
 
 def neighbours_look_alike(stack: Stack) -> Meaning | None:
-    alike = np.vdot(stack.samples[:-1], stack.samples[1:]).real > 0.5 * stack.energy[1:].sum()
-    return Meaning.IMAGES if alike and stack.spread > 1.2 * stack.spread_once_transformed else None
+    alike = np.vdot(stack.samples[:-1], stack.samples[1:]).real > PARTITIONS_UNCLEAR.likeness * stack.energy[1:].sum()
+    gathers = stack.spread > PARTITIONS_UNCLEAR.loss * stack.spread_once_transformed
+    return Meaning.IMAGES if alike and gathers else None
 
 
 def no_echo_in_a_whole_stack(stack: Stack) -> Meaning | None:
@@ -124,45 +147,58 @@ def suspect_counter(encoding: Encoding) -> str | None:
     return next(as_many, "slice")
 
 
-def telling_counter(keys: Collection[Key], suspect: str) -> str:
-    """The header's suspect, unless only other counters tell these images apart."""
-    return next((name for name in (suspect, *FRAME_COUNTERS) if len({getattr(key, name) for key in keys}) > 1), suspect)
-
-
 def in_order(keys: Iterable[Key], counter: str) -> list[Key]:
     return sorted(keys, key=lambda key: signed(getattr(key, counter)))
 
 
-def read_stack(images: Mapping[Key, Lines], counter: str, encoding: Encoding, spool: Spool) -> Stack | None:
-    """The first stack of these images, or None if the counter does not make one."""
+def judge(
+    images: Mapping[Key, Lines], encoding: Encoding, spool: Spool, on_a_worker: Callable[..., Any]
+) -> tuple[str, Meaning | None, Findings]:
+    """The counter that tells these images apart, and what it holds: None if it makes no stack."""
+    suspect, first = suspect_counter(encoding) or "slice", min(images)
+    counter = next(
+        (name for name in (suspect, *FRAME_COUNTERS) if len({getattr(k, name) for k in images}) > 1), suspect
+    )
     size, limit = encoding.encoded.matrix[0], encoding.limits.get(counter)
-    first = min(images)
     keys = in_order((key for key in images if key._replace(**{counter: getattr(first, counter)}) == first), counter)
-    planes = [images[key] for key in keys[: _MOST_SLABS * size]]
-    announced = limit.count if limit and limit.count > 1 else size
-    if len(planes) == 1 and not (limit and limit.count > 1):
-        return None
-    inventories = [Inventory.of(spool, [lines], encoding) for lines in planes]
-    fullest = max(inventories, key=lambda inventory: inventory.energy.sum())
+    announced = limit.count if limit and limit.count > 1 else 0
+    if len(keys) == 1 and not announced:
+        return counter, None, ()
+    try:
+        planes = [[images[key]] for key in keys[: _MOST_SLABS * size]]
+        numbered = [Numbered(readouts_of(plane, spool), steps_of(plane, encoding)) for plane in planes]
+        samples = on_a_worker(_brightest_lines, numbered)
+    except InputError:  # it is named when its image is built
+        return counter, Meaning.UNKNOWN, PARTITIONS_UNCLEAR.fire(counter=counter)
+    apart = len({plane.readouts.heads["position"][0].tobytes() for plane in numbered}) > 1
+    stack = Stack(samples, size, announced or size, apart, signed(getattr(keys[0], counter)))
+    # Where the header gives no cause to suspect this counter, the data must.
+    if not ((stack.fits and counter == suspect) or stack.gathered):
+        return counter, None, ()
+    meaning, figures = meaning_of(stack), (stack.spread_once_transformed / stack.spread, stack.least_gain)
+    if found := PARTITIONS_IN_COUNTER.when(meaning is Meaning.PARTITIONS, *figures, counter=counter):
+        return counter, meaning, found
+    found = PARTITIONS_UNCLEAR.when(meaning is not Meaning.IMAGES, *figures, counter=counter)
+    return counter, Meaning.UNKNOWN if found else Meaning.IMAGES, found
+
+
+def _brightest_lines(planes: list[Numbered]) -> Array:
+    """(plane, sample)"""
+    fullest = max(map(Inventory.of, planes), key=lambda inventory: inventory.energy.sum())
     brightest = fullest.steps[np.argsort(fullest.energy)[-_LINES:], 1].tolist()
     shape = fullest.coils, int(fullest.heads["number_of_samples"].max())
     samples = np.zeros((len(planes), len(brightest), *shape), np.complex128)
-    for plane, lines, inventory in zip(samples, planes, inventories, strict=True):
-        for line, step in zip(spool.read(lines), inventory.steps[:, 1].tolist(), strict=True):
-            if step in brightest and line.data.shape == shape:
-                plane[brightest.index(step)] = line.data
-    positions = {inventory.heads["position"][0].tobytes() for inventory in inventories}
-    start = signed(getattr(keys[0], counter))
-    stack = Stack(samples.reshape(len(planes), -1), size, announced, len(positions) > 1, start)
-    # Where the header gives no cause to suspect this counter, the data must.
-    return stack if (stack.fits and counter == suspect_counter(encoding)) or stack.gathered else None
+    for plane, (readouts, steps) in zip(samples, planes, strict=True):
+        chosen = np.isin(steps[:, 1], brightest)
+        for line, step in zip(readouts[chosen].loaded().samples, steps[chosen, 1].tolist(), strict=True):
+            if line.shape == shape:
+                plane[brightest.index(step)] = line
+    return samples.reshape(len(planes), -1)
 
 
-def as_partition(line: Acquisition, counter: str, position: Array) -> Acquisition:
-    """`position` is the slab's."""
-    head = changed(line.head, position=position)
-    head["idx"][STEPS[0]], head["idx"][counter] = line.counter(counter), 0
-    return replace(line, head=head)
+def move_to_partitions(heads: Array, counter: str, position: Array) -> None:
+    """In place. `position` is the slab's."""
+    heads["position"], heads["idx"][STEPS[0]], heads["idx"][counter] = position, heads["idx"][counter], 0
 
 
 def limits_for(meaning: Meaning, counter: str, encoding: Encoding) -> Encoding:

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aloha_mri.data.finding import WARNING, Rule
 from aloha_mri.fourier import Array
-from aloha_mri.sorting.centre import ECHO_SHIFT, OVERSHOOT, Evidence, find_centre, size_for
+from aloha_mri.sorting.centre import CENTRE_FROM_DATA, OVERSHOOT, Evidence, find_centre, size_for
 
+ECHO_UNSTATED = Rule(
+    "echo-unstated", WARNING, "the readouts do not say where their echo is (center_sample); taking it from the data"
+)
 _SLIP = 2  # samples by which conventions for a readout's centre differ
 
 
@@ -39,8 +43,9 @@ def place_readouts(lengths: Array, centres: Array, peak: int, size: int) -> tupl
     """The grid's size, and the column of each readout's first sample. `peak` stands in for unknown centres."""
     from_end = lengths - (np.maximum(size, lengths) + 1) // 2  # an asymmetric echo usually lacks its start
     usual = np.where(np.abs(from_end - peak) < np.abs(lengths // 2 - peak), from_end, lengths // 2)
+    is_near = np.abs(usual - peak) <= CENTRE_FROM_DATA.echo_shift
     guesses = np.where(
-        (lengths >= size) | (np.abs(usual - peak) <= ECHO_SHIFT), usual, np.clip(peak, from_end, size // 2)
+        (lengths >= size) | is_near | (not ECHO_UNSTATED.is_on), usual, np.clip(peak, from_end, size // 2)
     )
     centres = np.where((centres > 0) & (centres < lengths), centres, guesses)
     starts = size // 2 - centres

@@ -4,13 +4,22 @@ from collections import defaultdict
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Findings, Rule
+from aloha_mri.data.readouts import Readouts
+from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.mrd.epi import names_epi
-from aloha_mri.sorting.spool import Key, Lines
+from aloha_mri.sorting.lines import Key, Lines
+
+SEPARATE_REFERENCE = Rule(
+    "separate-reference",
+    CHOICE,
+    "the calibration lines repeat imaging lines or differ in length; taking them as a separate reference scan",
+)
 
 
-def is_reference_only(line: Acquisition) -> bool:
-    return line.has(Flag.CALIBRATION) and not line.has(Flag.CALIBRATION_AND_IMAGING)
+def is_reference_only(block: Readouts) -> Array:
+    return np.asarray(block.have(Flag.CALIBRATION) & ~block.have(Flag.CALIBRATION_AND_IMAGING))
 
 
 class References:
@@ -19,11 +28,10 @@ class References:
         self._only: dict[Key, Lines] = defaultdict(Lines)
         self._blocks: dict[int, dict[Key, Lines]] = defaultdict(lambda: defaultdict(Lines))  # by slice
 
-    def add(self, key: Key, line: Acquisition, offset: int) -> None:
-        if line.has(Flag.CALIBRATION, Flag.CALIBRATION_AND_IMAGING):
-            self._blocks[key.slice][key].add(line, offset)
-        if is_reference_only(line):
-            self._only[key].add(line, offset)
+    def add(self, key: Key, record: bytes, line: Acquisition, reference_only: bool) -> None:
+        self._blocks[key.slice][key].add(record, line)
+        if reference_only:
+            self._only[key].add(record, line)
 
     def take(self, space: int) -> list[Lines]:
         """Forget an encoding space, and give its calibration-only lines."""
@@ -53,17 +61,18 @@ class References:
         return self._header.encoding(key.space).calibration
 
     def _is_separate(self, key: Key, imaging: Lines) -> bool:
-        if self._mode(key) in ("separate", "external"):
-            return True
-        if key not in self._only:
-            return False
+        return self._mode(key) in ("separate", "external") or bool(self.findings(key, imaging))
+
+    def findings(self, key: Key, imaging: Lines) -> Findings:
+        if key not in self._only or self._mode(key) in ("separate", "external"):
+            return ()
         # With no word from the header: an embedded block never repeats imaging lines, and has their length.
         lines = self._only[key]
         encoding = self._header.encoding(key.space)
         repeats = bool(np.isin(lines.pattern(encoding), imaging.pattern(encoding)).any())
         # Nor can EPI's train hold one, whatever the header says.
         is_said_to_be = self._mode(key) in ("embedded", "interleaved") and not names_epi(self._header, key.space)
-        return not lines.lengths <= imaging.lengths or (repeats and not is_said_to_be)
+        return SEPARATE_REFERENCE.when(not lines.lengths <= imaging.lengths or (repeats and not is_said_to_be))
 
 
 def _distance(block: Key, image: Key) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from aloha_mri.sorting.spool import Key
+from aloha_mri.sorting.lines import Key
 
 FRAME_AXES = ("repetition", "phase", "contrast")
 

@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.header import Encoding
-from aloha_mri.sorting.centre import ECHO_SHIFT
+from aloha_mri.sorting.centre import CENTRE_FROM_DATA
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.steps import STEPS
 
@@ -31,7 +31,7 @@ def spiked(inventory: Inventory, frame_of: Array, encoding: Encoding) -> Array:
     at_the_echo = (np.abs(ranks - ranks[around.argmax()]) <= _NEIGHBOURS).all(axis=1)
     as_stated = (np.abs(steps - [encoding.centre(name) for name in STEPS]) <= _NEIGHBOURS).all(axis=1)
     stated_sample = np.abs(inventory.peaks - inventory.heads["center_sample"]) <= _NEIGHBOURS
-    in_its_column = stated_sample | (np.abs(inventory.peaks - inventory.peak_sample) <= ECHO_SHIFT)
+    in_its_column = stated_sample | (np.abs(inventory.peaks - inventory.peak_sample) <= CENTRE_FROM_DATA.echo_shift)
     suspects = lone & ~((at_the_echo | as_stated) & in_its_column)
     found: Array = suspects & (energy > _OUTSHINES * energy[~suspects].max())
     return found

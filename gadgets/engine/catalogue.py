@@ -17,10 +17,12 @@ from aloha_mri.gadgets.partial_fourier import PartialFourier
 from aloha_mri.gadgets.readout import Readout
 from aloha_mri.gadgets.relaxation import Relaxation
 from aloha_mri.gadgets.repair import Repair
+from aloha_mri.gadgets.rules import Rules
 from aloha_mri.gadgets.select import Select
 from aloha_mri.gadgets.sink import Sink
 
 BUILT_IN: dict[str, type[Gadget]] = {
+    "rules": Rules,
     "select": Select,
     "readout": Readout,
     "accumulator": Accumulator,

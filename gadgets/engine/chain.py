@@ -1,27 +1,22 @@
 """A checked row of gadgets, and how it runs."""
 
-import threading
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from itertools import dropwhile, groupby
+from typing import Any, cast
 
 from pydantic import ValidationError
 
-from aloha_mri.errors import AlohaError, ConfigError, LimitError, explain, one_line
-from aloha_mri.gadgets.engine.ahead import release
+from aloha_mri.data.readouts import unspooled
+from aloha_mri.errors import ConfigError, explain, one_line
 from aloha_mri.gadgets.engine.catalogue import BUILT_IN, gadget_class
-from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.replicas import keeping_unfilled
-from aloha_mri.gadgets.sink import Sink
+from aloha_mri.gadgets.engine.gadget import Ability, Gadget, Kind, Messages, ScanContext
+from aloha_mri.gadgets.engine.jobs import BufferGadget, KeepUnfilled, Stage, as_jobs
+from aloha_mri.gadgets.engine.watching import release, watched
 from aloha_mri.mrd import Image, Notice
 
 Step = tuple[str, dict[str, Any]]  # a gadget's name and its parameters
-
-_FILLING = "aloha", "partial-fourier"
-_ANY_WIDTH = "noise", "repair"  # gadgets that may get a volume with or without its oversampling
 
 
 @dataclass(frozen=True)
@@ -48,35 +43,24 @@ class Chain:
                 )
             gadgets.append(gadget)
             kind = gadget.gives(kind)
-        if not gadgets or not isinstance(gadgets[-1], Sink):
+        if not gadgets or Ability.ENDS_A_CHAIN not in gadgets[-1].abilities:
             raise ConfigError(f"chain '{name}' does not end in a sink; add one")
         return cls(name, steps, gadgets, kind)
 
+    @property
+    def skipped_rules(self) -> frozenset[str]:
+        return frozenset().union(*(gadget.skipped_rules() for gadget in self.gadgets))
+
     def run(self, messages: Iterable[object], scan: ScanContext) -> Iterator[Image | Notice]:
         """The images, and each notice once."""
-        names = [name for name, _ in self.steps]
-        scan = replace(
-            scan,
-            phase_wanted=any(gadget.wants_phase() for gadget in self.gadgets),
-            keeps_damage=any(gadget.keeps_damage() for gadget in self.gadgets),
-            fills_gaps="aloha" in names,
-            crop_wanted=("accumulator", "oversampling") in pairwise(name for name in names if name not in _ANY_WIDTH),
-            in_place=all(name in BUILT_IN for name in names),
-        )
-        clock = _Clock()
-
-        def through(part: slice, stream: Messages) -> Messages:
-            for name, gadget in zip(names[part], self.gadgets[part], strict=True):
-                stream = _watched(name, gadget, stream, scan, clock)
-            return stream
-
-        stream = iter(messages)
+        scan = self._prepared(scan)
+        named = [(name, gadget) for (name, _), gadget in zip(self.steps, self.gadgets, strict=True)]
         if last := next((at for at, gadget in enumerate(self.gadgets) if gadget.wants_replicas()), None):
-            first = min([last, *(at for at, name in enumerate(names) if name in _FILLING)])
-            scan.fill_again = partial(through, slice(first, last))
-            stream = through(slice(first, None), keeping_unfilled(through(slice(first), stream)))
-        else:
-            stream = through(slice(None), stream)
+            filling = Ability.FILLS_GAPS | Ability.FILLS_MARGINS
+            first = min([last, *(at for at, gadget in enumerate(self.gadgets) if gadget.abilities & filling)])
+            scan.fill_again = partial(_through, named[first:last], scan=scan)
+            named.insert(first, (named[first][0], KeepUnfilled()))
+        stream = _through(named, iter(messages), scan)
         told: set[Notice] = set()
         try:
             for message in stream:
@@ -84,41 +68,36 @@ class Chain:
                     yield message
                 elif isinstance(message, Notice) and message not in told:
                     told.add(message)
-                    yield Notice(one_line(message.text), message.level)
+                    if not (message.finding and message.finding.is_silent):
+                        yield replace(message, text=one_line(message.text))
         finally:
             release(stream)
 
+    def _prepared(self, scan: ScanContext) -> ScanContext:
+        """With what each gadget needs to know of the others."""
+        on_buffers = dropwhile(lambda gadget: gadget.gives(Kind.READOUTS) is Kind.READOUTS, self.gadgets)
+        narrowing = next(gadget for gadget in on_buffers if Ability.ANY_WIDTH not in gadget.abilities)
+        return replace(
+            scan,
+            phase_wanted=any(gadget.wants_phase() for gadget in self.gadgets),
+            keeps_damage=any(gadget.keeps_damage() for gadget in self.gadgets),
+            fills_gaps=any(Ability.FILLS_GAPS in gadget.abilities for gadget in self.gadgets),
+            crop_wanted=Ability.CROPS in narrowing.abilities,
+            in_place=all(map(_is_ours, self.gadgets)),
+            skip=scan.skip | self.skipped_rules,
+        )
 
-class _Clock(threading.local):
-    """This thread's processor time that some gadget has already been charged for."""
 
-    charged = 0.0
+def _is_ours(gadget: Gadget) -> bool:
+    return type(gadget) in BUILT_IN.values()
 
 
-def _watched(name: str, gadget: Gadget, messages: Messages, scan: ScanContext, clock: _Clock) -> Messages:
-    """Run a gadget, naming it in its failures and charging it for its own time, not its sources'."""
-    results = messages
-    try:
-        results = iter(gadget.run(messages, scan))
-        while True:
-            scan.check_cancelled()
-            start = time.thread_time() - clock.charged
-            try:
-                message = next(results)
-            except StopIteration:
-                return
-            finally:
-                seconds = max(0.0, time.thread_time() - clock.charged - start)
-                clock.charged += seconds
-                scan.add_time(name, seconds)
-            yield message
-    except AlohaError:
-        raise
-    except MemoryError:
-        raise LimitError(f"the gadget '{name}' ran out of memory; use a machine with more") from None
-    except (Exception, SystemExit) as error:
-        cause = one_line(f"{type(error).__name__}: {error}", 200)
-        raise AlohaError(f"the gadget '{name}' failed ({cause}); report it to the gadget's authors") from error
-    finally:
-        release(results)
-        release(messages)
+def _through(gadgets: Sequence[tuple[str, Gadget]], stream: Messages, scan: ScanContext) -> Messages:
+    """Neighbours that work on buffers share a job. A plug-in runs here, between two jobs, and gets its samples."""
+    for on_buffers, group in groupby(gadgets, lambda named: isinstance(named[1], BufferGadget)):
+        if on_buffers:
+            stream = as_jobs(cast(Stage, tuple(group)), stream, scan)
+            continue
+        for name, gadget in group:
+            stream = watched(name, gadget.run, stream, scan, iter if _is_ours(gadget) else unspooled)
+    return stream

@@ -1,23 +1,50 @@
-"""Where solver jobs run, as the aloha gadget sees it."""
+"""Where jobs run, as a chain sees it. A job is a solver's `Job`, or a `Task` that may have several of those."""
 
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
+from aloha_mri.data.finding import applying
 from aloha_mri.errors import DeviceError
-from aloha_mri.solver import Job, Result, solve
+from aloha_mri.solver import Job, solve
 from aloha_mri.solver.backend import CudaError
 
 
 @dataclass(frozen=True)
 class Solved:
-    result: Result
+    result: Any  # a `Result`, or what a task gave
     device: str
     seconds: float
     warnings: tuple[str, ...] = ()
     cuda_error: str = ""  # after which the process that solved it should not be trusted with the GPU
+
+
+Solve = Callable[[Iterator[Job]], Iterator[Solved]]  # in order, and only a few ahead of its consumer
+
+
+class Task(Protocol):
+    """It travels to a worker as a pickle."""
+
+    @property
+    def nbytes(self) -> int:
+        """Of its samples."""
+
+    def __call__(self, solve: Solve, check_cancelled: Callable[[], None], /) -> object: ...
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
+    skip: frozenset[str]
+    nbytes = 0
+
+    def __call__(self, *_: object) -> object:
+        with applying(self.skip):
+            return self.function(*self.arguments)
 
 
 class Executor(Protocol):
@@ -27,7 +54,23 @@ class Executor(Protocol):
     def capacity(self) -> int:
         """How many jobs can run at once."""
 
-    def submit(self, job: Job) -> Future[Solved]: ...
+    def submit(self, job: Job | Task) -> Future[Solved]: ...
+
+
+def in_order(
+    submit: Callable[[Job], Future[Solved]], ahead: Callable[[], int], jobs: Iterator[Job]
+) -> Iterator[Solved]:
+    """A `Solve`. The next job is cut and submitted before a result is handed on, so that no worker waits for that."""
+    pending: deque[Future[Solved]] = deque()
+    for job in jobs:
+        most = ahead()
+        done = [pending.popleft().result() for _ in range(len(pending) + 1 - most)]
+        pending.append(submit(job))
+        del job
+        while done:
+            yield done.pop(0)
+    while pending:
+        yield pending.popleft().result()
 
 
 def run_job(
@@ -55,7 +98,7 @@ class InlineExecutor:
     capacity = 1
     job_bytes: int | None = None
 
-    def submit(self, job: Job) -> Future[Solved]:
+    def submit(self, job: Any) -> Future[Solved]:
         future: Future[Solved] = Future()
         future.set_result(run_job(job))
         return future

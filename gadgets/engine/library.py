@@ -45,6 +45,9 @@ class _Link:
     exposed: tuple[str, ...]
 
 
+_RULES = _Link("rules", {}, ("skip",))  # every chain begins with it, if it has something to do
+
+
 class Library:
     """Clients choose among these by name, and never name a file."""
 
@@ -72,7 +75,8 @@ class Library:
             if key not in exposed:
                 close = [each for each in exposed if each.partition(".")[0] == key.partition(".")[0]] or exposed
                 raise ConfigError(f"chain '{name}' does not expose '{one_line(key, 60)}'; it has: {', '.join(close)}")
-        return Chain.build(name, [(link.name, link.parameters) for link in _with_values(links, wanted)])
+        links = [link for link in _with_values(links, wanted) if link != _RULES]
+        return Chain.build(name, [(link.name, link.parameters) for link in links])
 
     def _links(self, name: str, children: tuple[str, ...]) -> list[_Link]:
         if name not in self._paths:
@@ -83,7 +87,7 @@ class Library:
             file = _ChainFile.model_validate(read_toml(self._paths[name]))
         except ValidationError as error:
             raise ConfigError(f"chain '{name}': {explain(error)}; correct its file") from None
-        links = self._links(file.extends, (*children, name)) if file.extends else []
+        links = self._links(file.extends, (*children, name)) if file.extends else [_RULES]
 
         def position(gadget: str) -> int:
             for index, link in enumerate(links):

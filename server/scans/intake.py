@@ -2,13 +2,18 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
+from aloha_mri.data.readouts import in_blocks
+from aloha_mri.data.spool import Spool
 from aloha_mri.errors import AlohaError
 from aloha_mri.mrd.messages import Interrupted
 from aloha_mri.server.logs import scan_log
 from aloha_mri.server.scans.journal import Entry, Journal, Reader, RecordKind, intact_records
-from aloha_mri.server.scans.store import ScanFolder, ScanRecord, count_readouts, decode_data
+from aloha_mri.server.scans.store import ScanFolder, ScanRecord, count_readouts
 from aloha_mri.wire.mrd import Bytes
+
+_MOST_RECORDS = 1024  # that are looked at in one go
 
 
 class Intake:
@@ -38,7 +43,11 @@ class Intake:
             self._changed.notify_all()
 
     def follow(self, check_halt: Callable[[], None]) -> Iterator[object]:
-        """The messages, waiting for those that are still to come. `check_halt` ends the wait by raising."""
+        """The messages, waiting for those that are still to come. `check_halt` ends the wait by raising.
+
+        Readouts come as blocks of heads, with the journal as their spool.
+        """
+        spool = Spool(str(self._path.absolute()))
         with Reader(self._path) as reader:
             while True:
                 with self._changed:
@@ -47,13 +56,12 @@ class Intake:
                         self._changed.wait()
                         check_halt()
                     size, receiving = self._size, self._record.receiving
-                for entry in reader.entries(size):
-                    if entry.kind == RecordKind.END:
-                        return
-                    if entry.kind == RecordKind.DATA:
-                        check_halt()
-                        yield from decode_data(reader.payload(entry))
-                if not receiving:
+                entries = list(islice(reader.entries(size), _MOST_RECORDS))
+                spans = [(entry.start, entry.end) for entry in entries if entry.kind == RecordKind.DATA]
+                yield from in_blocks(spool.heads(spans), lambda: spool)
+                if any(entry.kind == RecordKind.END for entry in entries):
+                    return
+                if not receiving and len(entries) < _MOST_RECORDS:
                     yield Interrupted()
                     return
 

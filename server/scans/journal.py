@@ -43,8 +43,13 @@ class Entry(NamedTuple):
     offset: int
 
     @property
+    def start(self) -> int:
+        """Of its payload."""
+        return self.offset + _HEAD_BYTES
+
+    @property
     def end(self) -> int:
-        return self.offset + _HEAD_BYTES + self.length
+        return self.start + self.length
 
 
 class Reader:
@@ -85,7 +90,7 @@ class Reader:
             yield entry
 
     def payload(self, entry: Entry) -> bytes:
-        payload = self._read(entry.offset + _HEAD_BYTES, entry.length)
+        payload = self._read(entry.start, entry.length)
         if xxhash.xxh3_64_intdigest(payload) != entry.checksum:
             raise self._damage(entry.offset, entry.end)
         return payload

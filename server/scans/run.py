@@ -1,21 +1,17 @@
 """A scan's chain, from its intake to its results, in a thread of its own."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from aloha_mri.corrections.noise_store import NoiseStore
 from aloha_mri.errors import AlohaError, CancelledError
 from aloha_mri.gadgets import ScanContext
 from aloha_mri.gadgets.engine.chain import Chain
-from aloha_mri.mrd import Acquisition, Image
-from aloha_mri.mrd.layout import ACQUISITION_HEAD
+from aloha_mri.mrd import Image
 from aloha_mri.server.scans.intake import Intake
 from aloha_mri.server.scans.results import Results
 from aloha_mri.server.scans.services import Services
 from aloha_mri.server.scans.store import ScanFolder, ScanRecord
-
-_SPOOLED_IN_MEMORY_BYTES = 15 << 20  # a little less than the accumulator keeps before it moves them all to disk
-_DISK_CHECK_BYTES = 1 << 20
 
 
 class Run:
@@ -60,22 +56,11 @@ class Run:
     def _reconstruct(self, intake: Intake, results: Results) -> None:
         self._check_halt()
         chain = Chain.build(self._record.chain, self._record.steps)
-        for result in chain.run(self._within_reserve(intake.follow(self._check_halt)), self._context()):
+        for result in chain.run(intake.follow(self._check_halt), self._context()):
             if results.add(result):
                 self._services.metrics.images.inc(isinstance(result, Image))
                 self._notify()
         intake.sync()
-
-    def _within_reserve(self, messages: Iterator[object]) -> Iterator[object]:
-        """The chain spools what it reads, and must leave the disk's reserve alone as an upload must."""
-        unchecked, most = 0, _SPOOLED_IN_MEMORY_BYTES
-        for message in messages:
-            if isinstance(message, Acquisition):
-                unchecked += ACQUISITION_HEAD.itemsize + message.trajectory.nbytes + message.data.nbytes
-            if unchecked > most:
-                self._services.check_disk(unchecked)
-                unchecked, most = 0, _DISK_CHECK_BYTES
-            yield message
 
     def _check_halt(self) -> None:
         if self._halt:
@@ -94,4 +79,6 @@ class Run:
             previews=services.previews,
             check_cancelled=self._check_halt,
             add_time=lambda gadget, seconds: services.metrics.gadget_seconds.labels(gadget).inc(seconds),
+            workers=self._lease,
+            check_disk=services.check_disk,
         )

@@ -1,28 +1,34 @@
 """Workers on a dask.distributed cluster. Dask places the jobs; our pool only decides whose turn it is."""
 
+import io
+import pickle
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from concurrent.futures import CancelledError as DaskCancelledError
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import cycle, islice
-from typing import cast
+from typing import Any, cast
 
 import dask
 import distributed
 
+from aloha_mri.data.readouts import Readouts
 from aloha_mri.errors import CancelledError, ConfigError, DeviceError, LinkError, WorkerError, one_line
-from aloha_mri.gadgets.engine.executor import Solved, run_job, taken_over
+from aloha_mri.gadgets.engine.executor import Solved, in_order, taken_over
 from aloha_mri.server.logs import log
 from aloha_mri.server.settings import Settings
-from aloha_mri.server.workers.pool import MOST_GPU_LOSSES, Pool, WorkerLostError, without_gpu
+from aloha_mri.server.workers.batches import BATCH_SECONDS, Work
+from aloha_mri.server.workers.pool import MOST_GPU_LOSSES, Pool, Turn, WorkerLostError, without_gpu
+from aloha_mri.server.workers.running import Runner
 from aloha_mri.solver import Job
 from aloha_mri.solver.device import choose_device, self_test
 from aloha_mri.version import __version__
 
 _CONNECT_SECONDS = 30
 _CANCEL_POLL_SECONDS = 0.5
+_KILLED = "this scan killed several Dask workers; rerun it with more memory or another chain"
 _LEAST_MEMORY = 4 << 30  # of a worker; a long series or many coils take that
 
 
@@ -63,7 +69,19 @@ def _memory_limit() -> int | None:
     return limit
 
 
-def _solve_remotely(job: Job, request: str, version: str, name: str) -> tuple[Solved, _Proof, str]:
+class _Packer(pickle.Pickler):
+    """A Dask worker cannot read the journal, so it is sent the bytes."""
+
+    def reducer_override(self, value: object) -> Any:
+        return value.packed().__reduce_ex__(4) if isinstance(value, Readouts) else NotImplemented
+
+
+def _packed(work: Work) -> bytes:
+    _Packer(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(work)
+    return file.getvalue()
+
+
+def _solve_remotely(work: bytes, request: str, version: str, name: str) -> tuple[Solved, _Proof, str]:
     """Also gives what the worker solves on from now, and its address."""
     stop, next_check = distributed.Event(name), time.monotonic() + _CANCEL_POLL_SECONDS
 
@@ -78,12 +96,30 @@ def _solve_remotely(job: Job, request: str, version: str, name: str) -> tuple[So
         proof = _prove_remotely(request, version)
     except DeviceError as error:  # a worker that has been restarted: the scan is better served by its CPU
         _proofs.append(proof := _without_gpu(str(error)))
-    solved = run_job(job, proof.kind, cancel, threads=1)  # Dask shares out the cores
-    if proof.gpu_failure:
-        solved = replace(solved, warnings=(taken_over(proof.gpu_failure),))
-    elif solved.cuda_error:
+
+    def on_the_cluster(jobs: Iterator[Job]) -> Iterator[Solved]:
+        """The planes of a volume."""
+        with distributed.worker_client() as client:
+            ahead = sum(client.nthreads().values()) + 1
+
+            def submit(job: Job) -> Any:
+                return client.submit(_solve_part, _packed(job), request, version, name, key=secrets.token_hex(16))
+
+            try:
+                yield from in_order(submit, lambda: ahead, jobs)
+            except distributed.KilledWorker:
+                raise WorkerError(_KILLED) from None
+
+    warnings = (taken_over(proof.gpu_failure),) if proof.gpu_failure else ()
+    # With one thread, since Dask shares out the cores.
+    solved = Runner(proof.kind, 1, warnings, cancel, lambda: 1, on_the_cluster).run(pickle.loads(work))
+    if solved.cuda_error:
         _proofs.append(proof := _without_gpu(solved.cuda_error))
     return solved, proof, distributed.get_worker().address
+
+
+def _solve_part(*arguments: Any) -> Solved:
+    return _solve_remotely(*arguments)[0]
 
 
 class ClusterSlot:
@@ -101,21 +137,22 @@ class ClusterSlot:
                 return
         self.device = ""  # not ready; jobs wait on the scheduler until a worker joins
 
-    def run(self, job: Job, cancelled: Callable[[], bool], shares: int) -> Solved:
+    def run(self, work: Work, turn: Turn) -> Solved:
         if self._client.status != "running":
             raise WorkerError("the Dask scheduler is gone; restart it and the server, then rerun the scan")
         name = f"aloha-{secrets.token_hex(8)}"
-        future = self._client.submit(_solve_remotely, job, self._request, __version__, name, key=name, pure=False)
+        future = self._client.submit(_solve_remotely, _packed(work), self._request, __version__, name, key=name)
+        begun = time.monotonic()
         try:
             while not self._wait(future, 0.1):
-                if cancelled():
+                if time.monotonic() - begun > BATCH_SECONDS:
+                    turn.pause()
+                if turn.cancelled():
                     distributed.Event(name, self._client).set()  # Dask itself cannot stop a running task
                     raise CancelledError("the scan was cancelled")
             solved, proof, address = future.result()
         except distributed.KilledWorker:  # Dask has made its own attempts
-            raise WorkerError(
-                "this scan killed several Dask workers; rerun it with more memory or another chain"
-            ) from None
+            raise WorkerError(_KILLED) from None
         except (DaskCancelledError, OSError) as error:
             raise WorkerLostError(f"the Dask cluster lost a job ({type(error).__name__})") from None
         finally:

@@ -1,48 +1,89 @@
 """A worker process. It talks to its own server only, over an inherited socket, and ends when that closes."""
 
+import logging
+import os
 import sys
+import threading
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from queue import SimpleQueue
 
-from aloha_mri.errors import AlohaError, CancelledError, DeviceError, LimitError, one_line
-from aloha_mri.gadgets.engine.executor import Solved, run_job
-from aloha_mri.server.logs import where
-from aloha_mri.solver import Job
+from aloha_mri.errors import AlohaError, CancelledError, DeviceError, LimitError, log, one_line, where
+from aloha_mri.gadgets.engine.executor import Solved
+from aloha_mri.server.workers.orders import Cancel, Logged, Order, Pause
+from aloha_mri.server.workers.running import Runner
 from aloha_mri.solver.device import self_test
 
 
-def _answer(job: Job, threads: int, device: str, connection: Connection) -> Solved | AlohaError:
-    def cancel() -> None:
-        if connection.poll():  # a cancel, or the server's death
-            raise CancelledError("the scan was cancelled")
+class _Link(logging.Handler):
+    """It carries the log too."""
 
-    try:
-        return run_job(job, device, cancel, threads)
-    except AlohaError as error:
-        return error
-    except MemoryError:
-        return LimitError("the solver ran out of memory; use fewer workers or set aloha.virtual_coils")
-    except Exception as error:
-        return AlohaError(f"the solver failed ({where(error)}); report it")
+    def __init__(self, connection: Connection) -> None:
+        super().__init__()
+        self._connection, self._sending = connection, threading.Lock()
+        self._inbox: SimpleQueue[Order | int] = SimpleQueue()
+        self._cancelled: set[int] = set()
+        threading.Thread(target=self._listen, name="listener", daemon=True).start()
+
+    def send(self, message: object) -> None:
+        with self._sending:
+            self._connection.send(message)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.send(Logged(record.levelno, record.getMessage()))
+
+    def serve(self) -> int:
+        """Carry out orders, until the work that paused for them may go on with so many threads."""
+        while isinstance(order := self._inbox.get(), Order):
+            self.send(self._answer(order))
+            del order
+        return order
+
+    def _answer(self, order: Order) -> Solved | AlohaError:
+        def check_cancelled() -> None:
+            if order.number in self._cancelled:
+                raise CancelledError("the scan was cancelled")
+
+        def pause() -> int:
+            self.send(Pause())
+            return self.serve()
+
+        try:
+            return Runner(order.device, order.threads, order.warnings, check_cancelled, pause).run(order.work)
+        except AlohaError as error:
+            return error
+        except MemoryError:
+            return LimitError("the solver ran out of memory; use fewer workers or set aloha.virtual_coils")
+        except Exception as error:
+            return AlohaError(f"the solver failed ({where(error)}); report it")
+        finally:
+            self._cancelled.discard(order.number)
+
+    def _listen(self) -> None:
+        try:
+            while True:
+                message = self._connection.recv()
+                if isinstance(message, Cancel):
+                    self._cancelled.add(message.number)
+                else:
+                    self._inbox.put(message)
+                del message
+        finally:  # the server has gone, or what it sent does not fit in the memory
+            os._exit(1)
 
 
 def main(descriptor: str, device: str, without_kernels: str) -> None:
-    connection = Connection(int(descriptor))
-    with suppress(EOFError, OSError):
+    link = _Link(Connection(int(descriptor)))
+    with suppress(OSError):
         try:
-            test = self_test(device, without_kernels=without_kernels)
+            link.send(self_test(device, without_kernels=without_kernels))
         except AlohaError as error:
-            connection.send(error)
-            return
+            link.send(error)
         except Exception as error:
-            connection.send(DeviceError(f"the self-test failed ({one_line(repr(error), 200)}); reinstall aloha-mri"))
-            return
-        connection.send(test)
-        while True:
-            if (order := connection.recv()) is not None:  # None cancels, and may arrive after its job has ended
-                job, threads, device = order
-                connection.send(_answer(job, threads, device, connection))
-                del order, job
+            link.send(DeviceError(f"the self-test failed ({one_line(repr(error), 200)}); reinstall aloha-mri"))
+        else:
+            log.addHandler(link)
+            link.serve()
 
 
 if __name__ == "__main__":

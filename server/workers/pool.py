@@ -4,24 +4,25 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 from aloha_mri.errors import AlohaError, CancelledError, DeviceError, WorkerError
-from aloha_mri.gadgets.engine.executor import Solved
+from aloha_mri.gadgets.engine.executor import Solved, Task
 from aloha_mri.server.logs import log, scan_log, where
+from aloha_mri.server.workers.batches import MOST_JOINED, Work, can_follow, joined, size_of, split
+from aloha_mri.solver import Job
 from aloha_mri.solver.device import SelfTest
-from aloha_mri.solver.job import Job, Result, join
 
-# A GPU takes several of a scan's jobs at once: about a second's work, so that no other scan waits for longer.
-BATCH_SECONDS = 1.0
-_MOST_JOINED = 8
 MOST_GPU_LOSSES = 3  # jobs in a row that end in an error of CUDA, after which no new process is tried
 
 
 class WorkerLostError(WorkerError):
     """The worker died. Another may succeed."""
+
+
+class WorkerReplacedError(WorkerError):
+    """It happened while this work paused for another scan's, so it is no fault of this scan."""
 
 
 class WorkerGoneError(DeviceError):
@@ -32,6 +33,13 @@ def without_gpu(test: SelfTest, cause: str) -> str:
     return f"{test.description}, because the GPU failed: {cause}"
 
 
+class Turn(NamedTuple):
+    scan_id: str
+    cancelled: Callable[[], bool]
+    shares: int  # the work may use the cores of so many workers: its own, and those of idle ones
+    pause: Callable[[], int]  # long work calls it now and then. It may give the worker other work, and gives `shares`.
+
+
 class Worker(Protocol):
     device: str  # its name, with the reason if it is not the one asked for; empty while it has not proved one
     kind: str  # of that device: cpu or cuda; none once the pool has given it up
@@ -39,15 +47,14 @@ class Worker(Protocol):
     def start(self) -> None:
         """Return once a real solve has worked. Does nothing for a worker that is running."""
 
-    def run(self, job: Job, cancelled: Callable[[], bool], shares: int) -> Solved:
-        """The job may use the cores of so many workers: this one's, and those of idle ones."""
+    def run(self, work: Work, turn: Turn) -> Solved: ...
 
     def stop(self) -> None: ...
 
 
 @dataclass(eq=False)
-class _Task:
-    job: Job
+class _Waiting:
+    job: Job | Task
     future: Future[Solved] = field(default_factory=Future)
 
 
@@ -58,13 +65,13 @@ class Lease:
 
     def __init__(self, pool: "Pool", scan_id: str) -> None:
         self._pool, self.scan_id = pool, scan_id
-        self.capacity = sum(_MOST_JOINED if worker.kind == "cuda" else 1 for worker in pool.workers)
-        self.gpu_pace = 0.0  # bytes of k-space a second, in this scan's last batch
-        self.waiting: deque[_Task] = deque()
+        self.capacity = sum(MOST_JOINED if worker.kind == "cuda" else 1 for worker in pool.workers)
+        self.gpu_pace = 0.0  # bytes of samples a second, in this scan's last batch
+        self.waiting: deque[_Waiting] = deque()
         self.closed = False
 
-    def submit(self, job: Job) -> Future[Solved]:
-        task = _Task(job)
+    def submit(self, job: Job | Task) -> Future[Solved]:
+        task = _Waiting(job)
         with self._pool.changed:
             if self.closed:
                 raise CancelledError("the scan was cancelled")
@@ -74,17 +81,16 @@ class Lease:
             self._pool.changed.notify_all()
         return task.future
 
-    def take(self, most: int) -> list[_Task]:
+    def take(self, most: int) -> list[_Waiting]:
         """The next job, and the like ones that are already waiting behind it, up to `most`. It never waits for more."""
         tasks = [self.waiting.popleft()]
         for task in list(self.waiting) if most > 1 else ():
-            size = sum(each.job.kspace.nbytes for each in (*tasks, task))
-            if len(tasks) < most and size <= BATCH_SECONDS * self.gpu_pace and tasks[-1].job.can_join(task.job):
+            if len(tasks) < most and can_follow([each.job for each in tasks], task.job, self.gpu_pace):
                 tasks.append(task)
                 self.waiting.remove(task)
         return tasks
 
-    def give_back(self, tasks: list[_Task]) -> None:
+    def give_back(self, tasks: list[_Waiting]) -> None:
         with self._pool.changed:
             if not self.waiting:
                 self._pool.turns.appendleft(self)
@@ -112,7 +118,7 @@ class Pool:
         self.failure: AlohaError | None = None  # of a worker's first start, or of the last worker's last
         self.on_takeover: Callable[[int], None] = lambda jobs: None  # that the CPU solved for a GPU
         self._busy = 0
-        self._closed = False
+        self._closed = self._warm_start = False
         self._threads: list[threading.Thread] = []
 
     @property
@@ -133,8 +139,9 @@ class Pool:
 
     def start(self, warm: bool) -> None:
         """Warm workers start now and are replaced when they die; others start with their first job."""
+        self._warm_start = warm
         for index in range(len(self.workers)):
-            self._threads.append(threading.Thread(target=self._serve, args=(index, warm), name="pool", daemon=True))
+            self._threads.append(threading.Thread(target=self._serve, args=(index,), name="pool", daemon=True))
             self._threads[-1].start()
 
     def close(self) -> None:
@@ -146,47 +153,68 @@ class Pool:
         for thread in self._threads:
             thread.join(3)
 
-    def _serve(self, index: int, warm: bool) -> None:
+    def _serve(self, index: int) -> None:
         worker, proved = self.workers[index], False
         while not self._closed:
-            if warm and not (proved := self._warm(worker, proved)):
+            if self._warm_start and not (proved := self._warm(worker, proved)):
                 return
             with self.changed:
                 if not self.changed.wait_for(lambda: self.turns or self._closed, 1) or self._closed:
                     continue
-                lease = self.turns.popleft()
-                idle = sum(each.kind != "none" for each in self.workers) - self._busy
-                share = -(-len(lease.waiting) // idle)  # the other cards get theirs
-                tasks = lease.take(min(share, _MOST_JOINED) if worker.kind == "cuda" else 1)
-                if lease.waiting:
-                    self.turns.append(lease)
+                lease = self.turns[0]
+                share = -(-len(lease.waiting) // max(self._idle, 1))  # the other cards get theirs
+                tasks = self._take(lease, share if worker.kind == "cuda" else 1)
                 self._busy += 1
-            self.working_for[index] = lease.scan_id
-            self._run(worker, tasks, lease, warm)
-            self.working_for[index] = ""
+            self._run(index, tasks, lease)
             del tasks  # or their arrays would stay until the next job
 
-    def _run(self, worker: Worker, tasks: list[_Task], lease: Lease, warm: bool) -> None:
-        jobs = [task.job for task in tasks]
+    def _take(self, lease: Lease, most: int) -> list[_Waiting]:
+        self.turns.remove(lease)
+        tasks = lease.take(most)
+        if lease.waiting:
+            self.turns.append(lease)
+        return tasks
+
+    def _run(self, index: int, tasks: list[_Waiting], lease: Lease) -> None:
+        jobs, paused = [task.job for task in tasks], self.working_for[index]
+        self.working_for[index] = lease.scan_id
         try:
-            solved = self._attempt(worker, join(jobs) if len(jobs) > 1 else jobs[0], lease)
-            answers: Sequence[Solved | Exception] = _split(solved, jobs) if len(jobs) > 1 else [solved]
+            solved = self._attempt(index, jobs, lease)
+            answers: Sequence[Solved | Exception] = split(solved, jobs)
             if solved.device == "cuda":
-                lease.gpu_pace = sum(job.kspace.nbytes for job in jobs) / solved.seconds
+                lease.gpu_pace = sum(map(size_of, jobs)) / solved.seconds
             elif solved.warnings:
                 self.on_takeover(len(jobs))
         except Exception as error:
             answers = [error] * len(tasks)
-            if warm and isinstance(error, WorkerGoneError):  # for another worker, or for the server's next start
+            if self._warm_start and isinstance(error, WorkerGoneError):  # for another worker, or the next start
                 lease.give_back(tasks)
                 answers, tasks = [], []
         with self.changed:
             self._busy -= 1  # first, so that a job which waited for this one finds the cores idle
+            self.working_for[index] = paused
         for task, answer in zip(tasks, answers, strict=True):
             if isinstance(answer, Exception):
                 task.future.set_exception(answer)
             else:
                 task.future.set_result(answer)
+
+    def _let_in(self, index: int, own: Lease, size: int) -> int:
+        """A volume is one long job. So that it starves no slice, another scan's smaller job may come in between."""
+        with self.changed:
+            lease = next((each for each in self.turns if each is not own and size_of(each.waiting[0].job) < size), None)
+            tasks = self._take(lease, 1) if lease and self._idle <= 0 else []
+            self._busy += len(tasks)
+        if lease and tasks:
+            self._run(index, tasks, lease)
+        return self._shares()
+
+    @property
+    def _idle(self) -> int:
+        return sum(each.kind != "none" for each in self.workers) - self._busy
+
+    def _shares(self) -> int:
+        return max(1, len(self.workers) // (self._busy + self.queue_depth))
 
     def _warm(self, worker: Worker, proved_before: bool) -> bool:
         """Whether the worker runs. If it does not, it never will."""
@@ -206,19 +234,25 @@ class Pool:
             return False
         return True
 
-    def _attempt(self, worker: Worker, job: Job, lease: Lease) -> Solved:
+    def _attempt(self, index: int, jobs: list[Job | Task], lease: Lease) -> Solved:
         def cancelled() -> bool:
             return lease.closed or self._closed
 
-        for attempt in range(1, self._attempts + 1):
+        def pause() -> int:
+            return self._let_in(index, lease, sum(map(size_of, jobs)))
+
+        worker, work, failures = self.workers[index], joined(jobs), 0
+        while failures < self._attempts:
             try:
                 worker.start()
-                solved = worker.run(job, cancelled, max(1, len(self.workers) // (self._busy + self.queue_depth)))
+                solved = worker.run(work, Turn(lease.scan_id, cancelled, self._shares(), pause))
+            except WorkerReplacedError:
+                continue
             except WorkerLostError as error:
                 if cancelled():
                     raise CancelledError("the scan was cancelled") from None
-                cause = error
-                scan_log(lease.scan_id).warning("%s, in attempt %d of %d", error, attempt, self._attempts)
+                cause, failures = error, failures + 1
+                scan_log(lease.scan_id).warning("%s, in attempt %d of %d", error, failures, self._attempts)
             else:
                 for warning in solved.warnings:
                     scan_log(lease.scan_id).warning("%s", warning)
@@ -227,10 +261,3 @@ class Pool:
             f"{cause}, in each of {self._attempts} attempts at this scan, perhaps for lack of memory; "
             "the raw data are untouched, so rerun it with fewer workers or another chain"
         )
-
-
-def _split(solved: Solved, jobs: list[Job]) -> list[Solved]:
-    whole, seconds = solved.result, solved.seconds / len(jobs)
-    spans = (slice(*ends) for ends in pairwise(accumulate((len(job.kspace) for job in jobs), initial=0)))
-    parts = (Result(whole.kspace[span], whole.settings, whole.reports[span]) for span in spans)
-    return [replace(solved, result=part, seconds=seconds) for part in parts]

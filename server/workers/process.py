@@ -7,15 +7,23 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import count
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 from aloha_mri.errors import AlohaError, CancelledError, DeviceError
 from aloha_mri.gadgets.engine.executor import Solved, taken_over
-from aloha_mri.server.logs import log
-from aloha_mri.server.workers.pool import MOST_GPU_LOSSES, WorkerGoneError, WorkerLostError, without_gpu
-from aloha_mri.solver import Job
+from aloha_mri.server.logs import log, scan_log
+from aloha_mri.server.workers.batches import Work
+from aloha_mri.server.workers.orders import Cancel, Logged, Order, Pause
+from aloha_mri.server.workers.pool import (
+    MOST_GPU_LOSSES,
+    Turn,
+    WorkerGoneError,
+    WorkerLostError,
+    WorkerReplacedError,
+    without_gpu,
+)
 from aloha_mri.solver.device import SelfTest
 
 # A solve hears a cancel between two steps, and a step of admm takes seconds on a large problem or a busy machine.
@@ -42,6 +50,7 @@ class ProcessWorker:
         self._gone: WorkerGoneError | None = None
         self._process: subprocess.Popen[bytes] | None = None
         self._connection: Connection | None = None
+        self._numbers = count()
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
     def start(self) -> None:
@@ -57,20 +66,18 @@ class ProcessWorker:
                 self._gone = WorkerGoneError(f"a worker does not start: {cause}")
         raise self._gone
 
-    def run(self, job: Job, cancelled: Callable[[], bool], shares: int) -> Solved:
+    def run(self, work: Work, turn: Turn) -> Solved:
+        warnings = (taken_over(self._gpu_failure),) if self._gpu_failure else self._news
         try:
-            solved = self._solve(job, self.kind, cancelled, shares)
+            solved = self._solve(work, self.kind, warnings, turn)
         except WorkerLostError as error:
-            if self.kind == "cpu" or cancelled():
+            if self.kind == "cpu" or turn.cancelled():
                 raise
-            return self._after_a_crash(str(error), job, cancelled, shares)
-        if self._gpu_failure:
-            return replace(solved, warnings=(taken_over(self._gpu_failure),))
+            return self._after_a_crash(str(error), work, turn)
         if solved.cuda_error:
             self._lose_gpu(solved.cuda_error)
         elif solved.device == "cuda":
-            self._losses.clear()
-            solved, self._news = replace(solved, warnings=self._news), ()
+            self._losses, self._news = [], ()
         return solved
 
     def stop(self) -> None:
@@ -78,11 +85,11 @@ class ProcessWorker:
             self._stopped.set()
         self._kill()
 
-    def _after_a_crash(self, cause: str, job: Job, cancelled: Callable[[], bool], shares: int) -> Solved:
+    def _after_a_crash(self, cause: str, work: Work, turn: Turn) -> Solved:
         self._lose_gpu(cause)
         self.start()
         try:
-            return replace(self._solve(job, "cpu", cancelled, shares), warnings=(taken_over(cause),))
+            return self._solve(work, "cpu", (taken_over(cause),), turn)
         except WorkerLostError:
             self._losses.pop()  # the job is the cause, and not the GPU
             raise
@@ -137,15 +144,27 @@ class ProcessWorker:
         log.log(level, "worker %d is ready on %s", self._process.pid, test.description)
         self.device = without_gpu(test, self._gpu_failure) if self._gpu_failure else test.description
 
-    def _solve(self, job: Job, device: str, cancelled: Callable[[], bool], shares: int) -> Solved:
+    def _solve(self, work: Work, device: str, warnings: tuple[str, ...], turn: Turn) -> Solved:
+        number, process = next(self._numbers), self._process
+
         def solve(connection: Connection) -> Any:
-            connection.send((job, shares * self._threads, device))
-            while not connection.poll(0.1):
-                if cancelled():
-                    connection.send(None)
+            connection.send(Order(number, work, device, turn.shares * self._threads, warnings))
+            while True:
+                while not turn.cancelled() and not connection.poll(0.1):
+                    pass
+                if turn.cancelled():
+                    connection.send(Cancel(number))
                     if not connection.poll(_CANCEL_SECONDS):
                         raise EOFError  # it did not listen, so it is killed and replaced
-            return connection.recv()
+                if isinstance(answer := connection.recv(), Logged):
+                    scan_log(turn.scan_id).log(answer.level, "%s", answer.text)
+                elif isinstance(answer, Pause):
+                    shares = turn.pause()
+                    if self._process is not process or not self.device:
+                        raise WorkerReplacedError
+                    connection.send(shares * self._threads)
+                else:
+                    return answer
 
         solved: Solved = self._exchange(solve)
         return solved

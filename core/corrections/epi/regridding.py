@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,41 +10,44 @@ from aloha_mri.corrections.epi.ramps import Regridding, positions_on, regridding
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header
-from aloha_mri.mrd.epi import trapezoid_of
+from aloha_mri.mrd.epi import Trapezoid, trapezoid_of
 from aloha_mri.mrd.layout import changed
 from aloha_mri.mrd.trajectory import row_of
 
 _OVERSAMPLED = 1.5  # samples for each step of the matrix: one stylesheet leaves the oversampling out of the header
 
 
-class Regridder:
+class Regridder(NamedTuple):
     """For one encoding space."""
 
-    def __init__(self, header: Header, space: int) -> None:
-        encoding = header.encoding(space)
-        self._trapezoid = trapezoid_of(header, space)
-        self._size, self._fov = encoding.encoded.matrix[2], encoding.encoded.fov[2]
-        kept = encoding.recon.fov[2] / self._fov if self._fov and encoding.recon.fov[2] else 1
-        self._image_pixels = min(self._size, max(1, round(self._size * kept)))
-        self._regridding = lru_cache(256)(self._work_out)
-        self.share = 1.0  # of the image's width that the last readout resolved
+    trapezoid: Trapezoid | None
+    size: int
+    fov: float
+    image_pixels: int
 
-    def apply(self, line: Acquisition) -> Acquisition | None:
-        """None for a readout that only needs turning round. The reverse flag stays, as a record."""
+    @classmethod
+    def of(cls, header: Header, space: int) -> "Regridder":
+        encoding = header.encoding(space)
+        size, fov = encoding.encoded.matrix[2], encoding.encoded.fov[2]
+        kept = encoding.recon.fov[2] / fov if fov and encoding.recon.fov[2] else 1
+        return cls(trapezoid_of(header, space), size, fov, min(size, max(1, round(size * kept))))
+
+    def apply(self, line: Acquisition) -> tuple[Acquisition, float] | None:
+        """With the share of the image's width that it resolves. None for a readout that only needs reflecting."""
         kept = slice(int(line.head["discard_pre"]), line.data.shape[1] - int(line.head["discard_post"]))
-        positions = self._positions(line) if self._size else None
+        positions = self._positions(line) if self.size else None
         if positions is None or len(positions[kept]) < 3:
             return None
-        offset = float(line.head["position"] @ line.head["read_dir"]) / self._fov if self._fov else 0.0
+        offset = float(line.head["position"] @ line.head["read_dir"]) / self.fov if self.fov else 0.0
         ramps_known_here = row_of(line) is None and np.isfinite(offset)  # a stored trajectory's maker knows better
         offset = round(offset, 5) if ramps_known_here else 0.0
-        matrix, noise_gain, self.share = self._regridding(positions[kept].tobytes(), offset)
-        head = changed(line.head, discard_pre=0, discard_post=0, number_of_samples=self._size)
-        head["center_sample"], head["trajectory_dimensions"] = self._size // 2, 0
+        matrix, noise_gain, share = _regridding(positions[kept].tobytes(), self.size, self.image_pixels, offset)
+        head = changed(line.head, discard_pre=0, discard_post=0, number_of_samples=self.size)
+        head["center_sample"], head["trajectory_dimensions"] = self.size // 2, 0
         head["sample_time_us"] /= noise_gain  # the dwell time that would give this noise
         head["flags"] = _flags(line, bool(positions[-1] < positions[0]))
         even = matrix.T @ line.data[:, kept].T  # with few coils, BLAS is faster this way round
-        return Acquisition(head, np.ascontiguousarray(even.T))
+        return Acquisition(head, np.ascontiguousarray(even.T)), share
 
     def _positions(self, line: Acquisition) -> Array | None:
         samples, sign = line.data.shape[1], -1 if line.has(Flag.REVERSE) else 1
@@ -52,21 +56,23 @@ class Regridder:
             steps = np.diff(stored)
             if not ((steps > 0).all() or (steps < 0).all()):
                 raise InputError("an EPI readout's trajectory turns back; send each line as a readout of its own")
-            if np.ptp(steps) < 0.05 * np.abs(steps).max() and samples < _OVERSAMPLED * self._size:
+            if np.ptp(steps) < 0.05 * np.abs(steps).max() and samples < _OVERSAMPLED * self.size:
                 return None
             # Its unit is unknown, so its farthest sample is taken to lie at the edge of the matrix.
             edge = np.abs(stored).max() + np.abs(steps).min() / 2
             sign = sign if steps[0] > 0 else 1  # some writers store the forward trajectory for both directions
-            return np.asarray(np.round(sign * stored * self._size / (2 * edge), 4))
-        if self._trapezoid:
-            dwell = self._trapezoid.dwell or float(line.head["sample_time_us"])
-            return sign * positions_on(self._trapezoid, samples, dwell, self._size)
-        if samples >= _OVERSAMPLED * self._size:
-            return np.asarray(sign * (np.arange(samples) - (samples - 1) / 2) * self._size / samples)
+            return np.asarray(np.round(sign * stored * self.size / (2 * edge), 4))
+        if self.trapezoid:
+            dwell = self.trapezoid.dwell or float(line.head["sample_time_us"])
+            return sign * positions_on(self.trapezoid, samples, dwell, self.size)
+        if samples >= _OVERSAMPLED * self.size:
+            return np.asarray(sign * (np.arange(samples) - (samples - 1) / 2) * self.size / samples)
         return None
 
-    def _work_out(self, positions: bytes, offset: float) -> Regridding:
-        return regridding(np.frombuffer(positions), self._size, self._image_pixels, offset)
+
+@lru_cache(256)
+def _regridding(positions: bytes, size: int, image_pixels: int, offset: float) -> Regridding:
+    return regridding(np.frombuffer(positions), size, image_pixels, offset)
 
 
 def with_direction(line: Acquisition, backward: bool) -> Acquisition:

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from aloha_mri.data.calibration import Calibration
+from aloha_mri.data.finding import unnamed
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
 from aloha_mri.fourier import Array
@@ -13,75 +15,61 @@ from aloha_mri.mrd import Acquisition
 from aloha_mri.mrd.header import Encoding, Space
 from aloha_mri.mrd.messages import Meta
 from aloha_mri.mrd.trajectory import path_of
-from aloha_mri.sorting.assembly import BROKE_OFF, ENDED_EARLY, Source, check_coverage, foreign_lines
-from aloha_mri.sorting.endings import MUCH_ENERGY, energy_beyond
+from aloha_mri.sorting.assembly import Placing
+from aloha_mri.sorting.bucket import Arrival, Bucket, Numbered
+from aloha_mri.sorting.checks import ZERO_LINES, mixed_positions
+from aloha_mri.sorting.endings import BROKE_OFF, ENDED_EARLY, energy_beyond
 from aloha_mri.sorting.geometry import geometry
-from aloha_mri.sorting.grid import Grid, add_axis
+from aloha_mri.sorting.grid import Grid
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.noncartesian.planes import sort_into_planes
 from aloha_mri.sorting.noncartesian.spikes import without_spikes
 from aloha_mri.sorting.noncartesian.tracing import Choices, Readouts, Tracer, Traces
-from aloha_mri.sorting.placement import Axis, acquired_extent
-from aloha_mri.sorting.spool import Spool
+from aloha_mri.sorting.placement import Axis
 from aloha_mri.sorting.steps import STEPS
 from aloha_mri.trajectories.columns import Column, third_column
 
 _INTERPOLATED = 0.8  # a trajectory that reaches less of the image's matrix is solved on a smaller grid
 
 
-class OffGridAssembler:
-    """For one encoding space of one measurement."""
+def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, calibration: Calibration) -> KSpace:
+    (readouts, steps), frame_of, encoding, grid = bucket.lines, bucket.frame_of, bucket.encoding, Grid()
+    assert bucket.numbers is not None
+    sizes = readouts.heads["active_channels"].max(), readouts.heads["number_of_samples"].sum()
+    check_memory("a buffer's samples (coils, samples)", sizes, placing.limit)
+    readouts = readouts.loaded()
+    inventory, lines, count = Inventory.of(Numbered(readouts, steps)), list(readouts.lines()), len(bucket.frames)
+    coils, partitions = inventory.coils, _partitions(lines, steps[:, 0], encoding, choices.third_column, grid)
+    grid.add_axis(partitions, inventory.energy, bucket, placing.centres[0], calibration.scan)
+    tracer = Tracer(encoding, choices, bucket.key.grid, calibration)
+    traces = tracer.trace(Readouts(lines, frame_of, partitions, bucket.numbers))
+    traces, spiked = (traces, []) if placing.keeps_spikes else without_spikes(traces)
 
-    def __init__(self, spool: Spool, encoding: Encoding, choices: Choices, centre: int | None, limit: int) -> None:
-        """`centre` is the user's partition at kz = 0."""
-        self._spool, self._encoding, self._choices, self._centre, self._limit = spool, encoding, choices, centre, limit
-        self._tracer = Tracer(encoding, choices)
-        self._hints: dict[str, int] = {}
-        self._shape: tuple[int, int] | None = None
+    shape = calibration.scan.settle(("grid", bucket.key.grid), lambda: _grid_shape(traces))
+    grid.axes += [Axis(size, 0, slice(0, size), True) for size in shape]
+    check_memory("a k-space buffer (coils, frames, kz, ky, kx)", (coils, count, *grid.shape), placing.limit)
+    fov, recon = geometry(grid, _as_traced(encoding, traces))
+    rows = partitions + grid.axes[0].shift
+    samples = sort_into_planes(traces, frame_of, rows)
+    data, mask = samples.gridded(count, grid.shape), samples.visited(count, grid.shape)
+    extent = grid.extent_of(mask, axes=1)
 
-    def assemble(self, sources: Sequence[Source], keeps_spikes: bool) -> KSpace:
-        groups, encoding, grid = [source.lines for source in sources], self._encoding, Grid()
-        inventory = Inventory.of(self._spool, groups, encoding)
-        coils = inventory.coils
-        check_memory(
-            "a buffer's samples (coils, samples)", (coils, inventory.heads["number_of_samples"].sum()), self._limit
-        )
-        lines = list(self._spool.read(*groups))
-        frame_of = np.repeat(np.arange(len(groups)), [len(group.offsets) for group in groups])
-        partitions = np.concatenate([group.steps(encoding)[:, 0] for group in groups])
-        partitions = _partitions(lines, partitions, encoding, self._choices.third_column, grid)
-        add_axis(grid, 0, partitions, inventory.energy, encoding, self._hints, self._centre)
-        numbers = np.concatenate([np.array(group.numbers, int) for group in groups])
-        traces = self._tracer.trace(Readouts(lines, frame_of, partitions, numbers))
-        traces, spiked = (traces, []) if keeps_spikes else without_spikes(traces)
-
-        shape = self._shape = self._shape or _grid_shape(traces)
-        grid.axes += [Axis(size, 0, slice(0, size), True) for size in shape]
-        check_memory("a k-space buffer (coils, frames, kz, ky, kx)", (coils, len(groups), *grid.shape), self._limit)
-        fov, recon = geometry(grid, _as_traced(encoding, traces))
-        rows = partitions + grid.axes[0].shift
-        samples = sort_into_planes(traces, frame_of, rows)
-        data, mask = samples.gridded(len(groups), grid.shape), samples.visited(len(groups), grid.shape)
-        covered = acquired_extent(np.asarray(mask.any(axis=(0, 2, 3))), grid.axes[0].declared)
-        extent = (covered, *(axis.declared for axis in grid.axes[1:]))
-        check_coverage(grid, extent)
-
-        off_centre = np.abs(rows - grid.shape[0] // 2)
-        frames = []
-        for index, source in enumerate(sources):
-            own = frame_of == index
-            lost = energy_beyond(np.outer(rows[own], (1, 0)), inventory.energy[own], grid.axes)
-            frames.append(_frame(source, inventory.heads[own], off_centre[own], lost, encoding))
-        for index in set(frame_of[spiked].tolist()):
-            frames[index] = frames[index].warned("a spike outshines the echo; taking its samples as not measured")
-        buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, samples=samples.behind(data))
-        buffer = buffer.noted(AlohaTrajectory=traces.shape)
-        if traces.delays:
-            figures = [f"{value:z.3f}" for value in traces.delays]
-            found: Meta = {"AlohaGradientDelays": figures[:3], "AlohaEddyPhases": figures[3:]}
-            buffer = replace(buffer, meta=buffer.meta | found)
-        warnings = dict.fromkeys((*traces.scale.warnings, *grid.warnings, *traces.doubts))
-        return buffer.warned(*warnings, reliable=grid.reliable and not traces.doubts).with_frames(frames)
+    off_centre = np.abs(rows - grid.shape[0] // 2)
+    frames = []
+    for index, arrival in enumerate(bucket.frames):
+        own = frame_of == index
+        lost = energy_beyond(np.outer(rows[own], (1, 0)), inventory.energy[own], grid.axes)
+        frames.append(_frame(arrival, inventory.heads[own], off_centre[own], lost, encoding))
+    for index in set(frame_of[spiked].tolist()):
+        frames[index] = frames[index].warned("a spike outshines the echo; taking its samples as not measured")
+    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, samples=samples.behind(data))
+    buffer = buffer.noted(AlohaTrajectory=traces.shape)
+    if traces.delays:
+        figures = [f"{value:z.3f}" for value in traces.delays]
+        found: Meta = {"AlohaGradientDelays": figures[:3], "AlohaEddyPhases": figures[3:]}
+        buffer = replace(buffer, meta=buffer.meta | found)
+    buffer = buffer.warned(*traces.scale.warnings).found(*grid.findings)
+    return buffer.warned(*traces.doubts, reliable=not traces.doubts).with_frames(frames)
 
 
 def _partitions(
@@ -92,7 +80,7 @@ def _partitions(
     if len(stored) < len(lines):
         return counted
     steps, warnings = third_column(stored, column, encoding.encoded.matrix[0], bool(np.ptp(counted)))
-    grid.warnings += warnings
+    grid.findings += unnamed(warnings)
     return counted if steps is None else steps + encoding.centre(STEPS[0])
 
 
@@ -111,16 +99,13 @@ def _as_traced(encoding: Encoding, traces: Traces) -> Encoding:
     return replace(encoding, encoded=encoded, recon=recon)
 
 
-def _frame(source: Source, heads: Array, off_centre: Array, lost_share: float, encoding: Encoding) -> Frame:
+def _frame(arrival: Arrival, heads: Array, off_centre: Array, lost_share: float, encoding: Encoding) -> Frame:
     """Gaps in the plane are for the solver to judge, whatever left them. `lost_share` is that of partitions."""
-    frame = Frame(heads[off_centre.argmin()].copy(), source.wanted)
-    if source.zeros:
-        frame = frame.warned("some lines are exactly zero in every coil; taking them as not measured")
-    doubts = list(foreign_lines(heads, both_directions=True))
     limit = encoding.limits.get(STEPS[1])
     is_whole = limit and len(heads) >= limit.count * max(1, encoding.encoded.matrix[0])
-    if source.broken_off and not is_whole:
-        doubts.append(BROKE_OFF)
-    elif not source.closed and lost_share > MUCH_ENERGY:
-        doubts.append(ENDED_EARLY)
-    return frame.warned(*doubts, reliable=not doubts)
+    cut = () if arrival.closed else ENDED_EARLY.above(lost_share, ENDED_EARLY.energy)
+    return Frame(heads[off_centre.argmin()].copy(), arrival.wanted).found(
+        *ZERO_LINES.when(arrival.zeros),
+        *mixed_positions(heads),
+        *BROKE_OFF.when(arrival.broken_off and not is_whole) or cut,
+    )

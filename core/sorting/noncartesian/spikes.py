@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from aloha_mri.fourier import power_profile
 from aloha_mri.sorting.noncartesian.tracing import Traces
-from aloha_mri.sorting.spool import energy_profile
 
 _ECHO_RADIUS = 6  # grid steps
 _OUTSHINES = 1.5  # tagging has side peaks as bright as the echo
@@ -16,7 +16,7 @@ _NO_ECHO = (
 
 def without_spikes(traces: Traces) -> tuple[Traces, list[int]]:
     """And the readouts that lost samples. If there would be many, the trajectory is doubted instead."""
-    profiles = [energy_profile(data) for data in traces.data]
+    profiles = [power_profile(data) for data in traces.data]
     central = [np.hypot(*path.T) <= _ECHO_RADIUS for path in traces.paths]
     echo = max(profile[near].max(initial=0) for profile, near in zip(profiles, central, strict=True))
     spiked = [index for index, profile in enumerate(profiles) if profile.max() > _OUTSHINES * echo]

@@ -1,20 +1,22 @@
 """Where in the image's k-space each readout ran: by its stored trajectory or the user's angles, and by its delays."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from aloha_mri.corrections.delays import Delays, estimate_delays
+from aloha_mri.data.calibration import Calibration
 from aloha_mri.errors import InputError, UnsupportedError, one_line
-from aloha_mri.fourier import Array
+from aloha_mri.fourier import Array, power_profile
 from aloha_mri.mrd import Acquisition, Flag
 from aloha_mri.mrd.header import Encoding
 from aloha_mri.mrd.trajectory import TURNED, path_of
+from aloha_mri.sorting.lines import Key
 from aloha_mri.sorting.noncartesian.padding import measured_part
-from aloha_mri.sorting.spool import Key, energy_profile
 from aloha_mri.sorting.steps import STEPS
-from aloha_mri.trajectories.angles import Angles, Rule, Spokes, choose_rule, fits, projection
+from aloha_mri.trajectories.angles import Angles, Spokes, choose_rule, fits, projection
 from aloha_mri.trajectories.columns import Column
 from aloha_mri.trajectories.shapes import Shape, shape_of
 from aloha_mri.trajectories.units import Scale, Unit, find_scale, spoke_scale
@@ -64,18 +66,14 @@ def no_trajectory(encoding: Encoding) -> UnsupportedError:
 class Tracer:
     """For one encoding space. Its first buffer settles the unit, so that all images agree."""
 
-    def __init__(self, encoding: Encoding, choices: Choices) -> None:
-        self._encoding, self._choices = encoding, choices
-        self._scale: Scale | None = None
-        self._rule: Rule | None = None
-        self._doubts: tuple[str, ...] = ()  # about the angles
-        self._first_frames: dict[tuple[Key, int], Spokes] = {}  # by slice and echo, and number of coils
+    def __init__(self, encoding: Encoding, choices: Choices, grid: Hashable, calibration: Calibration) -> None:
+        self._encoding, self._choices, self._grid, self._calibration = encoding, choices, grid, calibration
 
     def trace(self, readouts: Readouts) -> Traces:
         stored = [path for line in readouts.lines if (path := path_of(line)) is not None]
         if len(stored) == len(readouts.lines):
             paths = [path[:, :2] for path in stored]
-            scale = self._scale = self._scale or self._stored_scale(paths, readouts)
+            scale = self._calibration.scan.settle(("scale", self._grid), lambda: self._stored_scale(paths, readouts))
             turned = [bool(int(line.head["flags"]) & TURNED) for line in readouts.lines]
         elif self._choices.angles is not None and not stored:
             paths, scale = self._spokes(readouts, self._choices.angles)
@@ -114,27 +112,30 @@ class Tracer:
         spokes = Spokes(projections, numbers[judged], counters[judged], readouts.frames[judged])
         counts, whole = self._counts(counters), centre > _ECHO_SLIP
         evidence = self._after_first_frame(spokes, readouts.lines[judged[0]])
-        rule = self._rule = choose_rule(angles, evidence, counts, whole, self._rule)
+        earlier, doubts = self._calibration.scan.get(("angles", self._grid), (None, ()))
+        rule = choose_rule(angles, evidence, counts, whole, earlier)
         if (fitting := fits(rule, spokes, counts, whole)) is not None:
-            self._doubts = () if fitting else (f"the spokes do not look {rule}; check accumulator.angles",)
+            doubts = () if fitting else (f"the spokes do not look {rule}; check accumulator.angles",)
+        self._calibration.scan.put(("angles", self._grid), (rule, doubts))
         along, radians = np.arange(length) - centre, rule.radians(numbers, counters)
         paths = [np.outer(along, (np.cos(angle), np.sin(angle))) for angle in radians.tolist()]
         # Writers differ by a sample on where the middle of a whole spoke is, and that must not scale the image.
         reach = length / 2 if abs(centre - length / 2) <= 1 else max(centre, length - centre)
-        self._scale = self._scale or spoke_scale(reach, self._encoding, self._choices.matrix, _in_a_plane(readouts))
-        scale = self._scale.warned(
+        own = partial(spoke_scale, reach, self._encoding, self._choices.matrix, _in_a_plane(readouts))
+        scale = self._calibration.scan.settle(("scale", self._grid), own).warned(
             f"taking the spokes as {rule}, starting along the read direction, and alike in all "
             f"{'frames, ' * (angles == 'uniform')}slices, echoes and partitions; the data cannot tell whether the "
             "image is then turned or mirrored, so check that once for this sequence"
         )
-        return paths, scale._replace(doubts=self._doubts)
+        return paths, scale._replace(doubts=doubts)
 
     def _after_first_frame(self, spokes: Spokes, line: Acquisition) -> Spokes:
         """Only beside an earlier frame of their slice do spokes show whether the angles start anew."""
-        place = Key.of(line)._replace(repetition=0, phase=0), len(line.data)
-        if first := self._first_frames.get(place):
+        place = "first frame", Key.of(line.head)._replace(repetition=0, phase=0), len(line.data)
+        first: Spokes | None = self._calibration.slice.get(place)
+        if first:
             return first.joined(spokes._replace(frames=spokes.frames + first.frames[0] + 1))
-        self._first_frames[place] = spokes.first_frame()
+        self._calibration.slice.put(place, spokes.first_frame())
         return spokes
 
     def _counts(self, counters: Array) -> list[int]:
@@ -176,13 +177,13 @@ def _brightest_partition(readouts: Readouts) -> Array:
     partitions, which = np.unique(readouts.partitions, return_inverse=True)
     if len(partitions) == 1:
         return np.arange(len(which))
-    energy = np.bincount(which, [energy_profile(line.data).sum() for line in readouts.lines])
+    energy = np.bincount(which, [power_profile(line.data).sum() for line in readouts.lines])
     return np.flatnonzero(which == energy.argmax())
 
 
 def _echo(spokes: Sequence[Acquisition]) -> int:
     """The sample at k = 0: the header's, the middle or the first, whichever the data bear out."""
-    profile = np.sum([energy_profile(spoke.data) for spoke in spokes], axis=0)
+    profile = np.sum([power_profile(spoke.data) for spoke in spokes], axis=0)
     peak, stated = int(profile.argmax()), int(spokes[0].head["center_sample"])
     if profile[peak] <= _CLEAR_ECHO * np.median(profile):  # as in an empty slice
         return stated if 0 < stated < len(profile) else len(profile) // 2

@@ -1,4 +1,4 @@
-"""A volume is placed and cropped as its lines arrive, and held once."""
+"""A volume is cropped as its lines are placed, and held once."""
 
 import itertools
 import tracemalloc
@@ -12,43 +12,36 @@ from aloha_mri.simulate.masks import regular_lines
 from aloha_mri.simulate.phantom import add_noise
 from aloha_mri.simulate.scan import Simulation
 from aloha_mri.solver.job import Report, Result
-from aloha_mri.sorting.spool import Spool
 from support.scans import LINE, difference, edit, noise_lines, run, scan
 
 VOLUME = scan((24, 32), partitions=8, oversampling=2)
 LINES = list(VOLUME)
 WAYS = {
-    "as announced": (LINES, False),
-    "an asymmetric echo": ([edit(line, line.data[:, 6:], center_sample=10) for line in LINES], False),
-    "averages": (
-        [edit(line, add_noise(line.data, 0.01, n), average=n, flags=0) for n in (0, 1) for line in LINES],
-        False,
-    ),
-    "other line numbers": ([edit(line, **{LINE: line.counter(LINE) + 40}) for line in LINES], True),
-    "a short readout": ([edit(LINES[0], LINES[0].data[:, 6:], center_sample=10), *LINES[1:]], True),
+    "as announced": LINES,
+    "an asymmetric echo": [edit(line, line.data[:, 6:], center_sample=10) for line in LINES],
+    "averages": [edit(line, add_noise(line.data, 0.01, n), average=n, flags=0) for n in (0, 1) for line in LINES],
+    "other line numbers": [edit(line, **{LINE: line.counter(LINE) + 40}) for line in LINES],
+    "a short readout": [edit(LINES[0], LINES[0].data[:, 6:], center_sample=10), *LINES[1:]],
 }
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_cropping_early_gives_the_same_kspace_and_needs_no_second_reading(way, monkeypatch):
-    (lines, read_again), parameters = WAYS[way], {"image.output": "kspace"}
+def test_cropping_early_gives_the_same_kspace(way):
+    lines, parameters = WAYS[way], {"image.output": "kspace"}
     lines = [*noise_lines(LINES[0], np.diag([1, 2, 1, 3])), *lines]
     steps = list(Library().chain("fft", parameters).steps)
     steps.insert([name for name, _ in steps].index("oversampling"), ("compress", {}))  # which has to see all of it
     late = run(VOLUME.header, lines, Chain.build("late", steps))
 
-    read, original = [], Spool.read
-    monkeypatch.setattr(Spool, "read", lambda *groups: (read.append(1) or line for line in original(*groups)))
     early = run(VOLUME.header, lines, "fft", parameters)
     assert early.pixels.shape == (4, 8, 24, 16)
     assert difference(early.pixels, late.pixels) < 1e-5
-    assert (early.warnings, bool(read)) == (late.warnings, read_again)
+    assert early.warnings == late.warnings
 
 
 @pytest.mark.parametrize(("chain", "acceleration"), [("fft", 1), ("aloha", 2)])
 def test_a_volume_is_held_once(chain, acceleration, monkeypatch):
     monkeypatch.setattr("aloha_mri.solver.planes._AHEAD_BYTES", 1 << 20)
-    monkeypatch.setattr("aloha_mri.sorting.spool._IN_MEMORY_BYTES", 1)
     monkeypatch.setattr("aloha_mri.solver.solving.complete_irls", lambda job, _: Result(job.kspace, {}, unsolved(job)))
     monkeypatch.setattr("aloha_mri.solver.survey._MOST_LINES", 16)
     kspace = add_noise(np.zeros((1, 16, 1, 32, 32, 256), np.complex64), 1)

@@ -7,13 +7,14 @@ import pytest
 from aloha_mri.client import Client
 from aloha_mri.gadgets.engine.executor import Solved
 from aloha_mri.server.workers import process
-from aloha_mri.server.workers.pool import WorkerGoneError, WorkerLostError
+from aloha_mri.server.workers.pool import Turn, WorkerGoneError, WorkerLostError
 from aloha_mri.simulate.masks import random_points
 from support.gpu import needs_a_compiler, standin_gpu
 from support.scans import assert_same_images, run, scan
 
 SLICE = scan((24, 16), 2, acceleration=2)
 VOLUME = scan((16, 8), 2, partitions=12, mask=random_points((12, 16), 2))
+TURN = Turn("", lambda: False, 1, lambda: 1)
 QUICK = {"aloha.effort": "fast", "aloha.filter_size": [3, 3]}
 
 
@@ -84,10 +85,10 @@ class Scripted(process.ProcessWorker):
         if self.kind == "cuda" and self._failures[0]:
             raise self._failures[0]
 
-    def _solve(self, job, device, cancelled, shares):
+    def _solve(self, job, device, warnings, turn):
         if device == "cuda" and isinstance(self._failures[1], Exception):
             raise self._failures[1]
-        return Solved(job, "cpu", 0, cuda_error=self._failures[1] if device == "cuda" else "")
+        return Solved(job, "cpu", 0, warnings, cuda_error=self._failures[1] if device == "cuda" else "")
 
 
 def test_restarts_back_off_and_end():
@@ -104,7 +105,7 @@ def test_a_gpu_that_fails_job_after_job_loses_its_kernels_and_then_its_work(fail
     worker = Scripted("cuda", job_failure=failure)
     for _ in range(4):
         worker.start()
-        solved = worker.run("job", lambda: False, 1)
+        solved = worker.run("job", TURN)
     assert list(dict.fromkeys(worker.starts)) == [("cuda", ""), ("cuda", "error 700"), ("cpu", "")]
     assert solved.warnings == ("solved on the CPU, because the GPU failed: error 700",)
 
@@ -117,5 +118,5 @@ def test_a_job_that_kills_the_cpu_too_is_not_held_against_the_gpu(monkeypatch):
     monkeypatch.setattr(worker, "_solve", die)
     for _ in range(4):
         with pytest.raises(WorkerLostError):
-            worker.run("job", lambda: False, 1)
+            worker.run("job", TURN)
     assert set(worker.starts) == {("cuda", "")}

@@ -23,7 +23,7 @@ def test_a_short_scan_goes_ahead_of_a_long_ones_queue():
         device, kind = "test", "cpu"
         start = stop = staticmethod(lambda: None)
 
-        def run(self, job, cancelled, shares):
+        def run(self, job, turn):
             started.put(job)
             go_on.wait()
             return Solved(job, "cpu", 0)
@@ -49,7 +49,7 @@ class Card:
     def __init__(self, seconds, before=lambda: None):
         self.batches, self._seconds, self._before = [], seconds, before
 
-    def run(self, job, cancelled, shares):
+    def run(self, job, turn):
         self.batches.append(len(job.kspace))
         self._before()
         return Solved(solve(job), "cuda", self._seconds * len(job.kspace))
@@ -110,8 +110,8 @@ def test_a_lone_job_gets_the_cores_of_idle_workers():
         device, kind = "test", "cpu"
         start = stop = staticmethod(lambda: None)
 
-        def run(self, job, cancelled, shares):
-            given[job] = shares
+        def run(self, job, turn):
+            given[job] = turn.shares
             return Solved(job, "cpu", 0)
 
     pool = Pool([Worker() for _ in range(4)], attempts=1)
