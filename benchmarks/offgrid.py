@@ -26,10 +26,11 @@ from aloha_mri.gadgets import ScanContext
 from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.mrd import Image, ScanFile
 from aloha_mri.solver import Options, solve
-from aloha_mri.solver.offgrid import OffGrid, gridded, plan_off_grid
-from aloha_mri.solver.offgrid.centred import images_of
-from aloha_mri.solver.offgrid.density import density_weights
-from aloha_mri.solver.offgrid.nufft import to_samples
+from aloha_mri.solver.encodings.noncartesian import plan_trajectory
+from aloha_mri.solver.encodings.trajectory.centred import images_of
+from aloha_mri.solver.encodings.trajectory.density import density_weights
+from aloha_mri.solver.encodings.trajectory.nufft import to_samples
+from aloha_mri.solver.encodings.trajectory.plane import Plane
 from support.trajectories import random_scan
 
 SECTIONS = ("bart", "held-back", "random", "cartesian")
@@ -114,7 +115,7 @@ def held_back_rows(path: Path) -> Iterator[list[object]]:
     hidden = np.arange(scan.positions.shape[1]) % 5 == 2
     samples, positions = scan.samples[:, :, ~hidden], scan.positions[:, ~hidden]
     flat = samples.reshape(len(samples), -1), positions.reshape(-1, 2), np.repeat(frames, samples[0, 0].size)
-    ours, plain = complete_off_grid(*flat[:2], shape, frame=flat[2]), gridded(OffGrid(*flat), shape)
+    ours, plain = complete_off_grid(*flat[:2], shape, frame=flat[2]), Plane(*flat).gridded(shape)
 
     wanted = scan.samples[:, :, hidden].reshape(len(samples), len(frames), -1)
     places = scan.positions[:, hidden].reshape(len(frames), -1, 2)
@@ -149,7 +150,7 @@ def cartesian_rows(folder: Path) -> Iterator[list[object]]:
             shape = case.kspace.shape[1:]
             mask = np.broadcast_to(case.mask, shape)
             samples, positions = case.kspace[:, mask], (np.argwhere(mask) - np.array(shape) // 2)[:, ::-1]
-            work = plan_off_grid(OffGrid(samples, positions, np.zeros(len(positions), int)), shape, Options())
+            work = plan_trajectory(Plane(samples, positions, np.zeros(len(positions), int)), shape, Options())
             results = complete_off_grid(samples, positions, shape), work.assemble(map(solve, work.jobs())).kspace[:, 0]
             error = case.error(complete(case.measured, case.mask))
             yield [case.name, error, *(case.error(result) / error for result in results)]

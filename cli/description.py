@@ -7,14 +7,15 @@ from itertools import takewhile
 
 import numpy as np
 
-from aloha_mri.errors import AlohaError, InputError, one_line
+from aloha_mri.errors import AlohaError, one_line
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets import KSpace, Messages, ScanContext
 from aloha_mri.gadgets.aloha import Aloha
 from aloha_mri.gadgets.engine.chain import Chain
 from aloha_mri.gadgets.image import MakeImage
+from aloha_mri.imaging.completing import complete_buffer, needs_solver
 from aloha_mri.mrd import Acquisition, Flag, Notice, ScanFile
-from aloha_mri.trajectories.coverage import visited
+from aloha_mri.solver.encodings.trajectory.cells import visited
 
 _WIDTH, _HEIGHT = 96, 16
 _PLOT_ROWS, _FINE = 31, 4  # of a trajectory; points of its picture for each column
@@ -83,11 +84,12 @@ def treatment(file: ScanFile, chain: Chain, buffer_bytes: int) -> Iterator[str]:
             elif isinstance(message, KSpace):
                 if not kinds:
                     yield from draw_trajectory(message) if message.samples else draw(message.mask)
-                method, buffer = _method(message, aloha)
-                remarks += [f"warning: {warning}" for warning in buffer.warnings]
-                for frame in (frame for frame in buffer.frames if frame.wanted):
-                    kinds[method + ("" if buffer.reliable and frame.reliable else "; marked UNRELIABLE")] += 1
-                    remarks += [f"warning: {warning}" for warning in frame.warnings]
+                method, buffers = _method(message, aloha)
+                for buffer in buffers:
+                    remarks += [f"warning: {warning}" for warning in buffer.warnings]
+                    for frame in (frame for frame in buffer.frames if frame.wanted):
+                        kinds[method + ("" if buffer.reliable and frame.reliable else "; marked UNRELIABLE")] += 1
+                        remarks += [f"warning: {warning}" for warning in frame.warnings]
     except AlohaError as error:
         remarks.append(f"would be refused: {error}")
     yield from (f"{count} image{'s' * (count > 1)} of {kind}" for kind, count in kinds.items())
@@ -98,31 +100,30 @@ def _remark(notice: Notice) -> str:
     return f"{'warning' if notice.level == 'warning' else 'note'}: {notice.text}"
 
 
-def _method(buffer: KSpace, aloha: Aloha | None) -> tuple[str, KSpace]:
-    """How its images would be made, and the buffer with the marks that they would get."""
+def _method(buffer: KSpace, aloha: Aloha | None) -> tuple[str, list[KSpace]]:
+    """How its images would be made, and its buffers with the marks that they would get."""
     size = _sizes(buffer.recon.matrix) + ", whitened" * (buffer.noise is not None)
     if buffer.samples:
         size += f", {buffer.meta['AlohaTrajectory']} trajectory"
         if delays := buffer.meta.get("AlohaGradientDelays"):
             size += f", gradient delays of {float(delays[0]):z.2f} and {float(delays[1]):z.2f} samples"
     if buffer.trains:
-        shots = int(buffer.trains.shot.max()) + 1
+        shots = buffer.trains.shots
         size += (
             f", EPI in {shots} shot{'s' * (shots > 1)}, {buffer.meta.get('AlohaEpiCorrection', 'no')} correction first"
         )
-    if not (aloha.has_work(buffer) if aloha else buffer.has_gaps):
-        return f"{size}: fully sampled, so only {'gridded' if buffer.samples else 'transformed'}", buffer
-    sparse, plain = f"{size}: R = {buffer.acceleration:.1f}", "gridded" if buffer.samples else "zero-filled"
+    if not (needs_solver(buffer, aloha) if aloha else buffer.has_gaps):
+        return f"{size}: fully sampled, so only {'gridded' if buffer.samples else 'transformed'}", [buffer]
+    sparse, plain = f"{size}: R = {buffer.acceleration:.1f}", buffer.encoding.plain
     if aloha is None:
-        return f"{sparse}, {plain}", buffer.zero_filled("the chain leaves the missing samples at zero")
-    try:
-        plan = aloha.plan(buffer)
-    except InputError as error:
-        return f"{sparse}, {plain}", buffer.zero_filled(str(error)).warned(str(error))
+        return f"{sparse}, {plain}", [buffer.zero_filled("the chain leaves the missing samples at zero")]
+    planned = list(complete_buffer(buffer, aloha, None, in_place=False))
+    if not any(each.completed for each in planned):
+        return f"{sparse}, {plain}", planned
     method = f"{sparse}, completed by {aloha.solver}"
     method += f", {len(buffer.frames)} frames together" * (len(buffer.frames) > 1)
     method += ", with reference lines" * (buffer.reference is not None)
-    return method, buffer.doubted(plan.frame_warnings)
+    return method, planned
 
 
 def draw(mask: Array) -> Iterator[str]:

@@ -12,9 +12,10 @@ from aloha_mri.corrections.epi import linear
 from aloha_mri.corrections.epi.estimation import Estimate, follow, learn, line_step
 from aloha_mri.corrections.epi.linear import Phase
 from aloha_mri.corrections.epi.navigators import FirstPairs, Navigators, phase_of
-from aloha_mri.data.kspace import KSpace, Trains
+from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
+from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.solver.irls.tuning import MOST_STEP
 from aloha_mri.solver.lattice import MOST_FACTOR
 
@@ -34,7 +35,7 @@ class Epi(Gadget):
         for message in messages:
             if isinstance(message, Navigators):
                 navigators.add(message.readouts)
-            elif isinstance(message, KSpace) and message.trains and self.correction != "none":
+            elif isinstance(message, KSpace) and isinstance(message.encoding, EchoTrain) and self.correction != "none":
                 buffer = polarities.supplied(message)
                 place = int(buffer.frames[0].head["measurement_uid"]), *buffer.location, buffer.data.shape[-1]
                 buffer = slices[place].corrected(buffer, navigators)
@@ -43,9 +44,9 @@ class Epi(Gadget):
                 yield message
 
 
-def _trains(buffer: KSpace) -> Trains:
-    assert buffer.trains
-    return buffer.trains
+def _trains(buffer: KSpace) -> EchoTrain:
+    assert isinstance(buffer.encoding, EchoTrain)
+    return buffer.encoding
 
 
 def _central(buffer: KSpace) -> tuple[int, int]:
@@ -86,7 +87,7 @@ class _Polarities:
             if buffer.reference is not None and _zigzags(buffer.reference[:, buffer.reference.shape[1] // 2]):
                 doubt = "the reference lines alternate too, and are not turned round; set the readouts' reverse flags"
                 buffer = buffer.warned(doubt, reliable=False)
-        return replace(buffer, data=data, trains=trains._replace(backward=backward)).warned(warning)
+        return replace(buffer, data=data, encoding=replace(trains, backward=backward)).warned(warning)
 
 
 class _Slice:
@@ -149,4 +150,4 @@ def _with_groups(buffer: KSpace, wanted: bool) -> KSpace:
     both = len(set(trains.backward[0, 0][trains.shot[0, 0] >= 0])) == 2
     if wanted and single_plane and both and (shots.max() > 0 or unfolds):
         groups = 2 * np.maximum(shots, 0) + trains.backward[0, 0]
-    return replace(buffer, trains=trains._replace(groups=groups, copies=spacing))
+    return replace(buffer, encoding=replace(trains, shot_polarity=groups, copies=spacing))

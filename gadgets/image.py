@@ -10,28 +10,51 @@ from pydantic import BeforeValidator, Field
 
 from aloha_mri.choices import fold_choice
 from aloha_mri.corrections.epi.ghost import ghost_level
-from aloha_mri.data.finding import active
+from aloha_mri.data.finding import MARK, WARNING, Rule, active
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
+from aloha_mri.data.released import GIVEN_UP
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array, resize, root_sum_of_squares, to_image
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.replicas import NoiseMaps
+from aloha_mri.gadgets.engine.replicas import filled_again
 from aloha_mri.imaging import walsh
+from aloha_mri.imaging.replicas import NoiseMaps
 from aloha_mri.mrd import Header, Image, Notice
 from aloha_mri.mrd.diffusion import Diffusion
 from aloha_mri.mrd.layout import FRAME_COUNTERS, IMAGE_HEAD, Head, ImageType, new_head
-from aloha_mri.mrd.messages import Meta
+from aloha_mri.mrd.messages import Meta, notices
 from aloha_mri.output.scaling import window_meta
+from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.solver.threads import usable_cores
 from aloha_mri.version import __version__
+
+BLACK = Rule("black-image", MARK, "the data are all zero, so the image is black")
+NO_B_VALUE = Rule(
+    "no-b-value", WARNING, "the header's diffusion table has no entry for this image, so it has no b-value"
+)
+NO_NOISE_MAP = Rule("no-noise-map", WARNING, "there is no noise map: {error}")
+ESTIMATED_NOISE = Rule(
+    "estimated-noise",
+    WARNING,
+    "the maps rest on noise that is estimated from the data; send a noise scan for better ones",
+)
+GHOST_LEFT = Rule(
+    "ghost-uncorrected",
+    MARK,
+    "this is EPI, and its ghost is not corrected; use a chain with the epi gadget, and let it correct",
+)
+SHOTS_LEFT = Rule(
+    "shots-uncorrected",
+    MARK,
+    "the phases of EPI's {value} shots are not corrected, so ghosts may remain; that takes the aloha chain "
+    "and a 2-D scan with interleaved shots, reference lines and more than {coils} coils",
+)
 
 Content = Literal["magnitude", "phase", "complex", "coils", "kspace", "noise", "snr", "gfactor"]
 _MAPS = {"noise": NoiseMaps.deviation, "snr": NoiseMaps.snr, "gfactor": NoiseMaps.g_factor}
 _TYPES = {"magnitude": ImageType.MAGNITUDE, "phase": ImageType.PHASE} | dict.fromkeys(_MAPS, ImageType.MAGNITUDE)
-_ESTIMATED_NOISE = "the maps rest on noise that is estimated from the data; send a noise scan for better ones"
 _MOST_PREVIEW_BYTES = 1 << 28  # of k-space: a second transform of more would keep the image waiting
-_DRAWN = 384, 384  # pixels of a trajectory's picture
 _COPIED = (
     *("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp", "user_int", "user_float"),
     *("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position"),
@@ -70,7 +93,7 @@ class MakeImage(Gadget):
         diffusion = Diffusion.of(scan.header)
         for message in messages:
             if isinstance(message, KSpace):
-                yield from self._images(_judged(message), weights, diffusion, scan)
+                yield from self._images(judged(message), weights, diffusion, scan)
             else:
                 yield message
 
@@ -80,38 +103,36 @@ class MakeImage(Gadget):
         check_memory("an image (coils, z, y, x)", (len(buffer.data), *_padded_shape(buffer)), scan.buffer_bytes)
         check_memory("an image (coils, z, y, x)", (len(buffer.data), *buffer.recon.matrix), scan.buffer_bytes)
         acceleration = buffer.acceleration
+        train = buffer.encoding if isinstance(buffer.encoding, EchoTrain) else None
         maps = None
         if self.wants_replicas():
             try:
-                maps = NoiseMaps(buffer, partial(_magnitude, buffer=buffer), self.replicas, scan)
+                maps = NoiseMaps(buffer, partial(_magnitude, buffer=buffer), self.replicas, partial(filled_again, scan))
             except InputError as error:
-                yield Notice(f"there is no noise map: {error}")
+                yield from notices(NO_NOISE_MAP.fire(error=error))
         for index, frame in enumerate(buffer.frames):
             if not frame.wanted:
                 continue
             kspace = buffer.data[:, index]
-            if not kspace.any():
-                frame = frame.warned("the data are all zero, so the image is black", reliable=False)
             weighting = diffusion.weighting(frame.head)
-            if diffusion.table and weighting is None:
-                frame = frame.warned("the header's diffusion table has no entry for this image, so it has no b-value")
+            frame = frame.found(*BLACK.when(not kspace.any()), *NO_B_VALUE.when(diffusion.table and weighting is None))
             measurement = int(frame.head["measurement_uid"])
             pixels = self._pixels(kspace, buffer, weights, measurement)
             magnitude = pixels["magnitude"][0]
-            ghost = ghost_level(magnitude[len(magnitude) // 2], buffer.trains.copies) if buffer.trains else None
+            ghost = ghost_level(magnitude[len(magnitude) // 2], train.copies) if train else None
             if maps:
                 pixels |= {name: make(maps, index)[None] for name, make in _MAPS.items() if name in self.output}
             for content in (name for name in dict.fromkeys(self.output) if name in pixels):
-                guessed = [_ESTIMATED_NOISE] if maps and maps.estimated and content in _MAPS else []
-                meta = _meta(buffer, frame.warned(*guessed), content, scan.header)
+                own = frame.found(*ESTIMATED_NOISE.when(maps and maps.estimated and content in _MAPS))
+                meta = _meta(buffer, own, content, scan.header)
                 meta |= window_meta(pixels[content], content == "phase")
                 meta["AlohaAcceleration"] = f"{acceleration:.2f}"
-                if buffer.trains:
+                if train:
                     meta["AlohaGhostLevel"] = "unknown" if ghost is None else f"{ghost:.3g}"
                 if weighting:
                     meta["DiffusionBValue"] = f"{weighting.b_value:g}"
                     meta["DiffusionGradientOrientation"] = [f"{part:.8f}" for part in weighting.direction]
-                preview, findings = {}, active((*buffer.findings, *frame.findings))
+                preview, findings = {}, active(each for each in buffer.findings + own.findings if each != GIVEN_UP)
                 if scan.previews and content == "magnitude":
                     preview = _preview(buffer, index)
                 image = Image(_head(buffer, frame, content), pixels[content], meta, findings=findings, **preview)
@@ -137,35 +158,25 @@ class MakeImage(Gadget):
 
 def _preview(buffer: KSpace, index: int) -> dict[str, Array]:
     """A frame's sampling, and its image without the solver."""
-    kspace, mask = buffer.data[:, index], buffer.mask[index]
-    samples = buffer.samples and buffer.samples.of_frame(index)
-    planar = mask.any(axis=-1) if len(mask) > 1 else mask[0]
-    preview = {"sampling": samples.drawn(0, mask.shape, _DRAWN) if samples else planar}
-    if buffer.completed and kspace.nbytes <= _MOST_PREVIEW_BYTES:
-        plain = samples.gridded(1, mask.shape)[:, 0] if samples else (coil * mask for coil in kspace)
-        preview["zero_filled"] = _magnitude(plain, buffer)
+    preview = {"sampling": buffer.encoding.picture(buffer.mask, index)}
+    if buffer.completed and buffer.data[:, index].nbytes <= _MOST_PREVIEW_BYTES:
+        preview["zero_filled"] = _magnitude(buffer.encoding.adjoint(buffer.data, buffer.mask, index), buffer)
     return preview
 
 
-def _judged(buffer: KSpace) -> KSpace:
-    fault = "gridded, so it has streaks or swirls" if buffer.samples else "zero-filled, so it folds over"
-    warning = f"the scan is undersampled and was only {fault}; use the aloha chain"
-    buffer = buffer if buffer.given_up else buffer.zero_filled(warning)
-    if buffer.trains is None:
+def judged(buffer: KSpace) -> KSpace:
+    """Marked for what the chain has left undone."""
+    encoding = buffer.encoding
+    if not buffer.given_up:
+        buffer = buffer.found_in_frames(map(encoding.gaps_left.when, buffer.gaps))
+    if not isinstance(encoding, EchoTrain):
         return buffer
-    correction, shots = buffer.meta.get("AlohaEpiCorrection", "none"), int(buffer.trains.shot.max()) + 1
+    correction = buffer.meta.get("AlohaEpiCorrection", "none")
     if correction == "none":
-        warning = "this is EPI, and its ghost is not corrected; use a chain with the epi gadget, and let it correct"
-        return buffer.noted(AlohaEpiCorrection="none").warned(warning, reliable=False)
-    if shots > 1 and not (
-        correction == "aloha" and buffer.trains.groups is not None and buffer.trains.groups.max() > 1
-    ):
-        return buffer.warned(
-            f"the phases of EPI's {shots} shots are not corrected, so ghosts may remain; that takes the aloha chain "
-            f"and a 2-D scan with interleaved shots, reference lines and more than {buffer.trains.copies} coils",
-            reliable=False,
-        )
-    return buffer
+        return buffer.noted(AlohaEpiCorrection="none").found(*GHOST_LEFT.fire())
+    if correction == "aloha" and encoding.solves_shots:
+        return buffer
+    return buffer.found(*SHOTS_LEFT.above(encoding.shots, 1, coils=encoding.copies))
 
 
 def _padded_shape(buffer: KSpace) -> list[int]:

@@ -1,58 +1,24 @@
 """The k-space buffer that flows from the accumulator to the image gadget."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self, cast
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from aloha_mri.data.finding import MARK, WARNING, Finding, Findings, active, is_reliable, unnamed, warnings_of
-from aloha_mri.data.samples import Samples
+from aloha_mri.data.encoding import Encoding
+from aloha_mri.data.finding import Finding, Findings, unnamed
+from aloha_mri.data.judged import Judged
+from aloha_mri.data.released import NOT_GIVEN, ReleasedKSpace
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.header import Space
 from aloha_mri.mrd.layout import Head
 from aloha_mri.mrd.messages import Meta
-from aloha_mri.solver.sampling import corners
-from aloha_mri.trajectories.coverage import is_undersampled, visited_share
-
-
-class _Judged:
-    """Warnings and the mark follow from findings. Plug-ins may also give them, as they could when they were fields."""
-
-    findings: Findings
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return warnings_of(self.findings)
-
-    @property
-    def reliable(self) -> bool:
-        return is_reliable(self.findings)
-
-    def found(self, *findings: Finding) -> Self:
-        changed = copy(self)
-        vars(changed)["findings"] = active((*self.findings, *findings))
-        return changed
-
-    def warned(self, *warnings: str, reliable: bool = True) -> Self:
-        """The same, with warnings that its images will carry."""
-        return self.found(*unnamed(warnings, reliable))
-
-    def _set(self, values: dict[str, Any]) -> None:
-        """From the arguments of `__init__`."""
-        vars(self).update({each.name: values[each.name] for each in fields(cast(Any, self))})
-        if values["warnings"] is not None or values["reliable"] is not None:
-            warnings = self.warnings if values["warnings"] is None else values["warnings"]
-            reliable = self.reliable if values["reliable"] is None else values["reliable"]
-            kept = [each for each in self.findings if each.is_silent or each.text in warnings]
-            kept = [replace(each, severity=WARNING) if reliable and each.severity is MARK else each for each in kept]
-            new = (text for text in warnings if text not in warnings_of(kept))
-            vars(self)["findings"] = *kept, *unnamed(new, reliable or not is_reliable(kept))
+from aloha_mri.solver.encodings.cartesian import Cartesian
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Frame(_Judged):
+class Frame(Judged):
     head: Head  # of the readout nearest the centre of k-space
     wanted: bool  # False for a neighbour that only lends its samples to the others
     error: float | None  # as estimated, once its k-space is completed
@@ -80,19 +46,8 @@ class Frame(_Judged):
         return replace(self, **changes)
 
 
-class Trains(NamedTuple):
-    """How EPI read each (frame, kz, ky) line."""
-
-    backward: Array
-    shot: Array  # -1 where nothing was measured
-    echo: Array  # its place in the shot
-    reference_backward: Array | None = None  # (kz, ky), if the reference lines are EPI too
-    groups: Array | None = None  # (ky,): set by the epi gadget, for the aloha gadget to complete apart
-    copies: int = 2  # of the object along y, ghosts included
-
-
 @dataclass(frozen=True, eq=False, init=False)
-class KSpace(_Judged):
+class KSpace(Judged, ReleasedKSpace):
     """One slice or slab, with the frames that are completed together. DC is at n // 2 on each axis."""
 
     data: Array  # complex64 (coil, frame, kz, ky, kx)
@@ -106,11 +61,9 @@ class KSpace(_Judged):
     noise: float | None  # standard deviation of a complex sample, once known
     completed: bool
     meta: Meta
-    given_up: bool  # the gaps stay, and their frames already say why
-    trains: Trains | None  # for EPI
-    samples: Samples | None  # off the grid: `data` is then their gridding, and `mask` the cells that they visit
     unfilled: "KSpace | None"  # this buffer before any gap was filled, if a noise map will need it
     findings: Findings
+    encoding: Encoding
 
     def __init__(
         self,
@@ -127,13 +80,15 @@ class KSpace(_Judged):
         meta: Meta | None = None,
         warnings: tuple[str, ...] | None = None,
         reliable: bool | None = None,
-        given_up: bool = False,
-        trains: Trains | None = None,
-        samples: Samples | None = None,
+        given_up: bool | None = None,
+        trains: Any = NOT_GIVEN,
+        samples: Any = NOT_GIVEN,
         unfilled: "KSpace | None" = None,
         findings: Findings = (),
+        encoding: Encoding | None = None,
     ) -> None:
-        self._set(locals() | {"meta": meta or {}})
+        self._set(locals() | {"meta": meta or {}, "encoding": encoding or Cartesian()})
+        self._set_released(given_up, trains, samples)
 
     @property
     def space(self) -> int:
@@ -146,27 +101,20 @@ class KSpace(_Judged):
 
     @property
     def acceleration(self) -> float:
-        inside = self.mask[:, *self.extent]
-        if self.samples:
-            return 1 / max(visited_share(inside), 1 / inside.size)
-        return inside.size / int(inside.sum())
+        return self.encoding.acceleration(self.mask, self.extent)
 
     @property
     def has_gaps(self) -> bool:
         """Whether samples inside the extent are neither measured nor filled."""
         return any(map(self.frame_has_gaps, range(len(self.mask))))
 
+    @property
+    def gaps(self) -> list[bool]:
+        """Whether each frame has some."""
+        return [self.frame_has_gaps(index) for index in range(len(self.mask))]
+
     def frame_has_gaps(self, index: int) -> bool:
-        """The corners of ky-kz, which elliptical scanning leaves out, are no gaps."""
-        inside = self.mask[index][self.extent]
-        if self.completed or inside.all():
-            return False
-        if self.samples:
-            return not inside.any(axis=(1, 2)).all() or is_undersampled(inside)
-        if len(inside) == 1:
-            return True
-        kz, ky = (size // 2 - box.start for size, box in zip(self.mask.shape[1:3], self.extent, strict=False))
-        return not (inside.all(axis=-1) | (corners(inside.shape[:2], (kz, ky)) & ~inside.any(axis=-1))).all()
+        return not self.completed and self.encoding.has_gaps(self.mask[index], self.extent)
 
     def with_frames(self, frames: Sequence[Frame]) -> "KSpace":
         """A finding or a mark that all the frames share becomes the buffer's too."""
@@ -176,16 +124,6 @@ class KSpace(_Judged):
 
     def found_in_frames(self, findings: Iterable[Iterable[Finding]]) -> "KSpace":
         return self.with_frames([frame.found(*own) for frame, own in zip(self.frames, findings, strict=True)])
-
-    def doubted(self, objections: Iterable[Sequence[str]]) -> "KSpace":
-        """Mark each frame that has objections."""
-        verdicts = zip(self.frames, objections, strict=True)
-        return self.with_frames([frame.warned(*said, reliable=not said) for frame, said in verdicts])
-
-    def zero_filled(self, warning: str) -> "KSpace":
-        """The buffer with its gaps given up. The frames that have some are marked, and carry the warning."""
-        objections = ([warning] * self.frame_has_gaps(index) for index in range(len(self.frames)))
-        return replace(self.doubted(objections), given_up=True)
 
     def noted(self, **meta: object) -> "KSpace":
         return replace(self, meta=self.meta | {name: str(value) for name, value in meta.items()})
@@ -200,10 +138,5 @@ class KSpace(_Judged):
                 result[:, *plane] = mixed.reshape(-1, *array.shape[-2:])
             return result
 
-        unchanged = self.samples is not None and self.samples.are_behind(self.data)
-        data, samples = apply(self.data), self.samples
-        if samples and samples.planes[0].samples.shape[0] == matrix.shape[1]:
-            samples = samples.mixed(matrix).behind(data) if unchanged else samples.mixed(matrix)
-        return replace(
-            self, data=data, reference=None if self.reference is None else apply(self.reference), samples=samples
-        )
+        reference = None if self.reference is None else apply(self.reference)
+        return replace(self, data=apply(self.data), reference=reference, encoding=self.encoding.mixed(matrix))

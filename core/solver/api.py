@@ -1,6 +1,7 @@
 """The calls that most users need."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from pydantic import ValidationError
 from aloha_mri.errors import AlohaWarning, ConfigError, explain
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, on_host
+from aloha_mri.solver.completion import Completion
+from aloha_mri.solver.encodings.cartesian import plan
+from aloha_mri.solver.encodings.noncartesian import plan_trajectory
+from aloha_mri.solver.encodings.trajectory.inputs import checked_samples, checked_shape
 from aloha_mri.solver.job import Cancel
-from aloha_mri.solver.offgrid import plan_off_grid
-from aloha_mri.solver.offgrid.inputs import checked_samples, checked_shape
 from aloha_mri.solver.options import Options
-from aloha_mri.solver.planning import CPU_JOB_BYTES, Completion, plan
+from aloha_mri.solver.planning import CPU_JOB_BYTES, Plan
 from aloha_mri.solver.solving import solve
 
 GPU_JOB_BYTES = 2**28
@@ -47,14 +50,10 @@ def complete(
     Warns with `AlohaWarning` when the sampling cannot support a good image.
     """
     work = plan(kspace, mask, _checked(options, threads), calibration, centre=centre)
-    for warning in work.warnings:
-        warnings.warn(warning, AlohaWarning, stacklevel=2)
-    jobs = work.jobs(CPU_JOB_BYTES if on_host(kspace) else GPU_JOB_BYTES)
-    completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in jobs)
+    completion = _completed(work, cancel, threads, return_error)
     if not return_error:
         return completion.kspace
-    totals = _totals(work.judged(completion))
-    return completion.kspace, totals if len(work.shape) == 4 and not work.options.volume else float(totals[0])
+    return completion.kspace, _errors(completion, len(work.shape) == 4 and not work.options.volume)
 
 
 def complete_off_grid(
@@ -85,22 +84,30 @@ def complete_off_grid(
     checked, shape = _checked(options, threads), checked_shape(shape)
     data = checked_samples(samples, positions, frame, shape, checked)
     cartesian = data.on_grid(shape)  # then a mask is the same data term, and cheaper
-    work = plan(*cartesian, checked) if cartesian else plan_off_grid(data, shape, checked)
-    completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in work.jobs(CPU_JOB_BYTES))
-    for warning in completion.warnings:
-        warnings.warn(warning, AlohaWarning, stacklevel=2)
+    work = plan(*cartesian, checked) if cartesian else plan_trajectory(data, shape, checked)
+    completion = _completed(work, cancel, threads, return_error)
     kspace = completion.kspace[:, 0, ...] if frame is None else completion.kspace
-    if not return_error:
-        return kspace
-    totals = _totals(work.judged(completion))
-    return kspace, float(totals[0]) if frame is None else totals
+    return (kspace, _errors(completion, frame is not None)) if return_error else kspace
 
 
-def _totals(completion: Completion) -> Array:
-    """Each frame's estimated error. One that is too high is a warning."""
-    for warning in dict.fromkeys(warning for error in completion.errors for warning in error.objections):
-        warnings.warn(warning, AlohaWarning, stacklevel=3)
-    return np.array([error.total for error in completion.errors])
+def _completed(work: Plan, cancel: Cancel | None, threads: int | None, with_errors: bool) -> Completion:
+    """What the sampling shows is said before the wait."""
+    _warn(work.warnings)
+    jobs = work.jobs(CPU_JOB_BYTES if on_host(work.kspace) else GPU_JOB_BYTES)
+    completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in jobs)
+    completion = work.judged(completion) if with_errors else completion
+    _warn(text for text in completion.warnings if text not in work.warnings)
+    return completion
+
+
+def _warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, AlohaWarning, stacklevel=4)
+
+
+def _errors(completion: Completion, is_series: bool) -> Array | float:
+    totals = [error.total for error in completion.errors]
+    return np.array(totals) if is_series else float(totals[0])
 
 
 def _checked(options: dict[str, Any], threads: int | None) -> Options:

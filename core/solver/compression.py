@@ -13,7 +13,7 @@ from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, by_spans, constant, fft, ifft, namespace, product, to_host
 from aloha_mri.solver.job import Job
-from aloha_mri.solver.survey import Survey, coil_covariance, knot_weights, survey
+from aloha_mri.solver.survey import SampleSurvey, coil_covariance, knot_weights, survey
 
 # The share of the signal's energy that may be lost by stopping at each count. Fewer than 8 would save little.
 TOLERATED_LOSS = {8: 1e-4, 10: 3e-4, 12: 1e-3}
@@ -46,7 +46,7 @@ def principal_coils(covariance: Tensor, count: int) -> Tensor:
     return xp.conj(strongest_first[..., : min(count, covariance.shape[-1])]).mT
 
 
-def useful_coils(found: Survey) -> int:
+def useful_coils(found: SampleSurvey) -> int:
     """How many virtual coils are worth their cost, which grows with the square of their number."""
     signal = _signal(found.covariance[None], found.noise)
     enough = (
@@ -55,7 +55,7 @@ def useful_coils(found: Survey) -> int:
     return min(next(enough, MOST_COILS), len(signal))
 
 
-def useful_geometric_coils(covariances: Array, found: Survey, acceleration: float, frames: int) -> int:
+def useful_geometric_coils(covariances: Array, found: SampleSurvey, acceleration: float, frames: int) -> int:
     """Unfolding one frame takes more coils than holding its signal does. In a series, the frames help."""
     least, loss = (4, SERIES_LOSS) if frames > 1 else (6 if acceleration < 2.2 else 8, FRAME_LOSS)
     signal = _signal(covariances, found.noise)
@@ -92,12 +92,12 @@ def compressed(job: Job) -> tuple[Job, Tensor]:
         matrix = constant([_coil_matrix(each, job.virtual_coils) for each in job.covariances], job.kspace)
     else:
         matrix = principal_coils(coil_covariance(xp.reshape(job.kspace, (batch, 1, coils, -1))), job.virtual_coils)
-    block = job.calibration
+    block = job.reference
     if block is not None:
         block = _mixed(_everywhere(matrix, block), block)
         if matrix.shape[1] > 1 and 8 * _EDGE <= block.shape[-1] < job.kspace.shape[-1]:
             block = block[..., _EDGE:-_EDGE]
-    return replace(job, kspace=_mixed(_everywhere(matrix, job.kspace), job.kspace), calibration=block), matrix
+    return replace(job, kspace=_mixed(_everywhere(matrix, job.kspace), job.kspace), reference=block), matrix
 
 
 def expanded(matrix: Tensor, kspace: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which device solves, and proof that it works."""
+"""Which device solves, and its self-test."""
 
 import platform
 from dataclasses import dataclass, replace
@@ -10,11 +10,10 @@ from aloha_mri.errors import ConfigError, DeviceError, one_line
 from aloha_mri.fourier import Array
 from aloha_mri.solver import backend
 from aloha_mri.solver.irls.algebra import algebra_for, cuda_objection
-from aloha_mri.solver.offgrid.planning import OffGridPlan
 from aloha_mri.solver.options import Options
 from aloha_mri.solver.planning import Plan
+from aloha_mri.solver.self_test_problems import PROBLEMS
 from aloha_mri.solver.solving import solve
-from aloha_mri.solver.trials import TRIALS
 
 LARGEST_DIFFERENCE = 1e-2  # rounding differs between devices, and the iterations amplify it
 
@@ -62,7 +61,7 @@ def self_test(kind: str, every_scan: bool = False, without_kernels: str = "") ->
     if kind == "cuda":
         with backend.cuda_failures():
             name, objection = backend.cuda_name(), cuda_objection(without_kernels)
-    scans = list(TRIALS) if every_scan or kind == "cuda" else ["a series"]
+    scans = list(PROBLEMS) if every_scan or kind == "cuda" else ["a series"]
     difference = max(_tried(scan, kind, name) for scan in scans)
     if kind == "cpu":
         _compile_half_steps()
@@ -76,11 +75,11 @@ def _compile_half_steps() -> None:
 
 
 def _tried(scan: str, kind: str, name: str) -> float:
-    trial = TRIALS[scan]()
-    result = _complete(trial.plan, kind)
-    plain = replace(trial.plan, options=trial.plan.options.model_copy(update={"cpu_kernels": False}))
+    problem = PROBLEMS[scan]()
+    result = _complete(problem.plan, kind)
+    plain = replace(problem.plan, options=problem.plan.options.model_copy(update={"cpu_kernels": False}))
     difference = _distance(result, _complete(plain, "cpu"))
-    improved = _distance(result, trial.truth) < _distance(trial.unsolved, trial.truth) / 2
+    improved = _distance(result, problem.truth) < _distance(problem.unsolved, problem.truth) / 2
     if not (difference < LARGEST_DIFFERENCE and improved):
         raise DeviceError(
             f"{name} solved the test of {scan} wrongly (it differs from the reference by {difference:.2g});"
@@ -89,7 +88,7 @@ def _tried(scan: str, kind: str, name: str) -> float:
     return difference
 
 
-def _complete(work: Plan | OffGridPlan, kind: str) -> Array:
+def _complete(work: Plan, kind: str) -> Array:
     return np.asarray(work.assemble(solve(job, kind) for job in work.jobs()).kspace)
 
 

@@ -13,7 +13,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def by_mask(function: _Function) -> _Function:
-    """For a pure function of a boolean array and hashable values, whose result nobody changes."""
+    """For a pure function of a boolean array and hashable values, whose result nobody changes.
+
+    It must return its findings: a silent one would not be gathered again.
+    """
 
     @lru_cache(16)
     def remembered(bits: bytes, shape: tuple[int, ...], _: frozenset[str], *more: Hashable) -> Any:

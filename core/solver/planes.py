@@ -41,7 +41,7 @@ def cut_planes(kspace: Tensor, sampled: Array, scale: float, count: int) -> Iter
         del columns, batch
 
 
-def calibration_planes(block: Tensor, nx: int) -> Tensor:
+def reference_planes(block: Tensor, nx: int) -> Tensor:
     """(coil, kz, ky, kx) as (x, coil, kz, ky), with kx cropped or padded so that its planes lie where the scan's do."""
     xp, shared = namespace(block), min(nx, block.shape[-1])
     resized = zeros((*block.shape[:-1], nx), block)

@@ -1,15 +1,74 @@
 """What a sampling pattern can support. Masks here are host arrays of shape (frame, y, x)."""
 
-from itertools import chain
-
 import numpy as np
 
+from aloha_mri.data.finding import MARK, Findings, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.solver.memo import by_mask
 
 CALIBRATION_LINES = 6  # the narrowest full centre that tells the folds of a regular pattern apart
-_CENTRE_REACH = 3  # a frame's own samples must come this near the centre, or as near as its kind of sampling does
-_UNSURE = "so the image may be wrong"
+UNSURE = "so the image may be wrong"
+
+# These three judge trajectories too.
+EMPTY_FRAME = Rule("empty-frame", MARK, "A frame has no measured sample, so its image means nothing; leave it out.")
+FRAME_LACKS_CENTRE = Rule(
+    "frame-lacks-centre",
+    MARK,
+    f"A frame has no samples of its own around the centre of k-space, {UNSURE}; leave it out.",
+    reach=3,  # grid steps that its samples must come within, or as near as its kind of sampling does
+)
+STARVED_FRAME = Rule(
+    "starved-frame",
+    MARK,
+    f"A frame has far fewer samples than the others, {UNSURE}; leave it out.",
+    share=1 / 2,  # of the usual frame's, if it also has too few to stand alone
+    trajectory_share=1 / 3,
+)
+ONE_COIL = Rule(
+    "one-coil-folds",
+    MARK,
+    f"One coil cannot unfold regular undersampling, {UNSURE}; sample at random, or use more coils.",
+)
+FRAMES_FOLD = Rule(
+    "frames-fold",
+    MARK,
+    f"{{coils}} coils cannot unfold frames that each skip so many lines, {UNSURE}; give all a full centre.",
+    folds_per_coil=0.9,
+)
+TOO_FEW_COILS = Rule(
+    "too-few-coils",
+    MARK,
+    f"{{coils}} coils cannot unfold regular undersampling by {{value:.0f}}, {UNSURE}; sample more.",
+    folds_per_coil=1.2,
+)
+NO_CALIBRATION = Rule(
+    "no-calibration",
+    MARK,
+    f"The sampling is regular, with neither a full centre nor reference lines, {UNSURE};"
+    " measure {threshold} central lines or more, or give a calibration.",
+    lines=CALIBRATION_LINES,
+)
+HOLLOW_CENTRE = Rule(
+    "hollow-centre",
+    MARK,
+    "The sampling has a hole at the centre of k-space, so the contrast may be wrong; measure the centre.",
+    # How many samples about DC are looked at, and the share of them that must be measured.
+    one_coil=(1, 0.85),
+    several_coils=(1, 0.5),
+    with_reference=(3, 0.01),
+)
+TOO_FEW_SAMPLES = Rule(
+    "too-few-samples",
+    MARK,
+    "Only one sample in {value:.0f} is measured, where this kind of scan needs one in {threshold:.0f},"
+    f" {UNSURE}; sample more.",
+    # The acceleration that one coil and one frame allow.
+    lines=5,
+    points=11,
+    # More of either help no further.
+    most_coils=8,
+    most_frames=3,
+)
 
 
 def joint(mask: Array) -> Array:
@@ -86,58 +145,53 @@ def regular_factor(sampled: Array, centre: tuple[int, int]) -> float | None:
     return float((np.count_nonzero(_aimed_at(sampled, centre)[extent]) - block) / (np.count_nonzero(sampled) - block))
 
 
-def objections(mask: Array, centre: tuple[int, int], coils: int, calibrated: bool) -> list[str]:
-    """Why this sampling cannot be trusted to give a good image of every frame."""
-    return list(dict.fromkeys(chain.from_iterable(frame_objections(mask, centre, coils, calibrated))))
+def allowance(coils: int, sharing: float = 1.0) -> float:
+    """How much more acceleration several coils allow, with frames that share `sharing` times their own samples."""
+    return float(min(coils, TOO_FEW_SAMPLES.most_coils) ** (1 / 3) * np.clip(sharing, 1, TOO_FEW_SAMPLES.most_frames))
 
 
 @by_mask
-def frame_objections(mask: Array, centre: tuple[int, int], coils: int, calibrated: bool) -> list[list[str]]:
-    """Each frame's objections. Frames that are solved together help each other, and a poor one harms no other."""
+def frame_findings(mask: Array, centre: tuple[int, int], coils: int, calibrated: bool) -> list[Findings]:
+    """Why each frame cannot give a good image. Frames help each other, and a poor one harms no other."""
     calibrated = calibrated and coils > 1
     starved = _starved_frames(mask, centre, coils)
-    sound = mask[[not reason for reason in starved]]
+    sound = mask[[own.any() and not found for own, found in zip(mask, starved, strict=True)]]
     if not len(sound):
-        return [[reason] for reason in starved if reason]
+        return starved
     together = joint(sound)
     factor = regular_factor(together, centre)
     hole = _hollow_centre(together, centre, coils, calibrated)
     too_few = _too_few_samples(sound, centre, coils)
-    verdicts = []
-    for own, reason in zip(mask, starved, strict=True):
-        if reason:
-            verdicts.append([reason])
-        elif own[_aimed_at(own, centre)].all():
-            verdicts.append([])
-        else:
-            in_turns = regular_factor(own, centre) if len(sound) > 1 and not factor else None
-            folding = _folding(sound, factor, in_turns, centre, coils, calibrated)
-            verdicts.append(list(filter(None, [folding or hole, too_few])))
-    return verdicts
+
+    def of_sound(own: Array) -> Findings:
+        if own[_aimed_at(own, centre)].all():
+            return ()
+        in_turns = regular_factor(own, centre) if len(sound) > 1 and not factor else None
+        return (_folding(sound, factor, in_turns, centre, coils, calibrated) or hole) + too_few
+
+    return [found or of_sound(own) for own, found in zip(mask, starved, strict=True)]
 
 
-def _starved_frames(mask: Array, centre: tuple[int, int], coils: int) -> list[str | None]:
+def _starved_frames(mask: Array, centre: tuple[int, int], coils: int) -> list[Findings]:
     """For each frame, why it has too little of its own: neighbours lend detail, but not contrast or motion."""
     if len(mask) == 1 and mask.any():
-        return [None]
+        return [()]
     counts = np.count_nonzero(mask, axis=(1, 2))
     together = joint(mask)
     holes = np.array([_central_hole(own, together, centre) for own in mask])
     # The usual frame is taken from the better half, since a scan that ends early may spoil most of them.
     usual_count, usual_hole = np.quantile(counts, 0.75), np.sort(holes)[len(mask) // 4]
-    spacing = mask[0].size / max(usual_count, 1)
-    reach = max(_CENTRE_REACH, 2 * spacing if usual_hole > 1 else min(spacing, 2 * _CENTRE_REACH))
+    spacing, near = mask[0].size / max(usual_count, 1), FRAME_LACKS_CENTRE.reach
+    reach = max(near, 2 * spacing if usual_hole > 1 else min(spacing, 2 * near))
+    fewest = min(STARVED_FRAME.share * usual_count, mask[0].size / (TOO_FEW_SAMPLES.lines * allowance(coils)))
 
-    def reason(count: int, hole: float) -> str | None:
+    def of_frame(count: int, hole: float) -> Findings:
         if not count:
-            return "A frame has no measured sample, so its image means nothing; leave it out."
-        if hole > reach:
-            return f"A frame has no samples of its own around the centre of k-space, {_UNSURE}; leave it out."
-        if count < usual_count / 2 and mask[0].size / count > 5 * min(coils, 8) ** (1 / 3):
-            return f"A frame has far fewer samples than the others, {_UNSURE}; leave it out."
-        return None
+            return EMPTY_FRAME.fire()
+        hollow = FRAME_LACKS_CENTRE.when(hole > reach, hole if hole < np.inf else None, reach)
+        return hollow or STARVED_FRAME.below(count, fewest)
 
-    return list(map(reason, counts, holes))
+    return list(map(of_frame, counts, holes))
 
 
 def _central_hole(own: Array, together: Array, centre: tuple[int, int]) -> float:
@@ -155,47 +209,35 @@ def _central_hole(own: Array, together: Array, centre: tuple[int, int]) -> float
 
 def _folding(
     mask: Array, factor: float | None, in_turns: float | None, centre: tuple[int, int], coils: int, calibrated: bool
-) -> str | None:
+) -> Findings:
     """`factor` is the regular acceleration of all frames together, and `in_turns` that of one frame."""
-    if coils == 1 and (factor or in_turns):
-        return f"One coil cannot unfold regular undersampling, {_UNSURE}; sample at random, or use more coils."
-    if in_turns and in_turns > 0.9 * coils and not (calibrated or common(mask)[centre]):
-        return f"{coils} coils cannot unfold frames that each skip so many lines, {_UNSURE}; give all a full centre."
+    if coils == 1:
+        return ONE_COIL.when(factor or in_turns, factor or in_turns)
+    if in_turns and not (calibrated or common(mask)[centre]):
+        return FRAMES_FOLD.above(in_turns, FRAMES_FOLD.folds_per_coil * coils, coils=coils)
     if factor is None:
-        return None
-    if factor > 1.2 * coils:
-        return f"{coils} coils cannot unfold regular undersampling by {factor:.0f}, {_UNSURE}; sample more."
+        return ()
     together = joint(mask)
     widths = (span.stop - span.start for span in full_centre(together, centre))
-    if calibrated or all(width >= min(CALIBRATION_LINES, n) for width, n in zip(widths, together.shape, strict=True)):
-        return None
-    return (
-        f"The sampling is regular, with neither a full centre nor reference lines, {_UNSURE};"
-        f" measure {CALIBRATION_LINES} central lines or more, or give a calibration."
-    )
+    narrowest = min((width for width, n in zip(widths, together.shape, strict=True) if width < n), default=np.inf)
+    too_many = TOO_FEW_COILS.above(factor, TOO_FEW_COILS.folds_per_coil * coils, coils=coils)
+    return too_many if too_many or calibrated else NO_CALIBRATION.below(narrowest, NO_CALIBRATION.lines)
 
 
-def _hollow_centre(sampled: Array, centre: tuple[int, int], coils: int, calibrated: bool) -> str | None:
+def _hollow_centre(sampled: Array, centre: tuple[int, int], coils: int, calibrated: bool) -> Findings:
     """The few samples around DC hold most of the energy, and the weighting says least about them."""
-    reach, least = (3, 0.01) if calibrated else (1, 0.85 if coils == 1 else 0.5)
+    rule = HOLLOW_CENTRE
+    reach, least = rule.with_reference if calibrated else rule.one_coil if coils == 1 else rule.several_coils
     y, x = (slice(max(at - reach, 0), at + reach + 1) for at in centre)
-    if sampled[y, x].mean() >= least:
-        return None
-    return "The sampling has a hole at the centre of k-space, so the contrast may be wrong; measure the centre."
+    return rule.below(sampled[y, x].mean(), least)
 
 
-def _too_few_samples(mask: Array, centre: tuple[int, int], coils: int) -> str | None:
+def _too_few_samples(mask: Array, centre: tuple[int, int], coils: int) -> Findings:
     count = int(np.count_nonzero(mask))
     scattered = all(_varies(mask[len(mask) // 2], axis) for axis in (0, 1))
     sharing = int(np.count_nonzero(joint(mask))) * len(mask) / count  # 1 if all frames have one pattern
-    limit = (11 if scattered else 5) * min(coils, 8) ** (1 / 3) * min(max(sharing, 1), 3)
-    size = len(mask) * np.count_nonzero(_aimed_at(joint(mask), centre))
-    if size / count <= limit:
-        return None
-    return (
-        f"Only one sample in {size / count:.0f} is measured, where this kind of scan needs one in {limit:.0f},"
-        f" {_UNSURE}; sample more."
-    )
+    limit = (TOO_FEW_SAMPLES.points if scattered else TOO_FEW_SAMPLES.lines) * allowance(coils, sharing)
+    return TOO_FEW_SAMPLES.above(len(mask) * np.count_nonzero(_aimed_at(joint(mask), centre)) / count, limit)
 
 
 def _varies(sampled: Array, axis: int) -> bool:

@@ -69,7 +69,7 @@ def _solve_in_parts(job: Job, upload: bool, cancel: Cancel) -> Result:
 
 
 def _solve_runs(job: Job, cancel: Cancel) -> Result:
-    """The first problems of all runs are one batch, then the second ones with those lessons, and so on."""
+    """The first problems of all runs are one batch, then the second ones with those calibrations, and so on."""
     if job.options.solver == "admm":
         return _complete_admm(job, cancel)
     if job.run == 1:
@@ -79,8 +79,8 @@ def _solve_runs(job: Job, cancel: Cancel) -> Result:
     reports: dict[int, Report] = {}
     for place in range(min(job.run, total)):
         problems = range(place, total, job.run)
-        lessons = tuple(reports[at - 1].lesson for at in problems) if place else ()
-        result = complete_irls(replace(job.take(problems), lessons=lessons), cancel)
+        calibrations = tuple(reports[at - 1].calibration for at in problems) if place else ()
+        result = complete_irls(replace(job.take(problems), calibrations=calibrations), cancel)
         kspace[place :: job.run, ...] = result.kspace
         reports |= dict(zip(problems, result.reports, strict=True))
     return Result(kspace, result.settings, tuple(reports[at] for at in range(total)))

@@ -8,16 +8,16 @@ import numpy as np
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, ifft, namespace, to_host
+from aloha_mri.solver.rim import noise_level, outermost, rim_radius
 from aloha_mri.solver.sampling import common, full_centre
 
-OUTER_SHARE = 0.1  # of the measured samples: the farthest from the centre, where noise outweighs signal most
 KNOTS = 24  # positions along the readout at which the coils' covariance is taken
 _PART_SAMPLES = 1 << 16  # of a coil that are copied at a time, so that a volume is never copied whole
 _MOST_LINES = 512  # that the covariances along the readout are taken from
 
 
 @dataclass(frozen=True)
-class Survey:
+class SampleSurvey:
     scale: float  # the largest magnitude, which is the unit of `noise` and `covariance`
     peak: tuple[int, ...]  # the echo's index on each of the mask's axes
     noise: float  # of a complex sample; too high where there is signal to the edge of k-space in every coil
@@ -31,12 +31,12 @@ def coil_covariance(samples: Tensor) -> Tensor:
     return samples @ namespace(samples).conj(samples).mT / samples.shape[-1]
 
 
-def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> Survey:
+def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> SampleSurvey:
     """Of (coil, slab, ky, kx). `centre` has an index for each of the mask's last axes that is a spatial frequency."""
     xp, axes = namespace(kspace), mask.shape[-len(centre) :]
     offsets = np.ix_(*(np.arange(n, dtype=np.float32) - at for n, at in zip(axes, centre, strict=True)))
     radius = np.broadcast_to(sum((offset / n) ** 2 for offset, n in zip(offsets, axes, strict=True)), mask.shape)
-    outer = radius >= np.quantile(radius[mask], 1 - OUTER_SHARE)
+    outer = radius >= rim_radius(radius[mask])
     outside = _outside_the_centre(mask, centre)
 
     # Each part has a scale of its own, since squares of the samples may not fit in their type.
@@ -60,17 +60,29 @@ def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> Survey:
 
     scale, count = max(scales), int(np.count_nonzero(mask))
     shares = (np.array(scales) / (scale or 1.0)) ** 2
-    pull, *pulled = np.tensordot(shares**2, moments, 1)
-    # Signal fills the strong combinations of coils first. The very weakest may be a dead coil.
-    levels = np.linalg.eigvalsh(np.tensordot(shares, outer_covariances, 1) / np.count_nonzero(outer & mask))
-    return Survey(
+    total, *weighted = np.tensordot(shares**2, moments, 1)
+    return SampleSurvey(
         scale=scale,
-        peak=tuple(round(at + moment / (pull or 1.0)) for at, moment in zip(centre, pulled, strict=True)),
-        noise=float(np.sqrt(max(levels[len(levels) // 4], 0))),
+        peak=tuple(round(at + moment / (total or 1.0)) for at, moment in zip(centre, weighted, strict=True)),
+        noise=noise_level(np.tensordot(shares, outer_covariances, 1) / np.count_nonzero(outer & mask)),
         covariance=(np.tensordot(shares, covariances, 1) / count).astype(np.complex64),
         zero_share=sum(zero_counts) / count,
         power_outside=float(shares @ powers) / max(int(np.count_nonzero(outside)), 1),
     )
+
+
+def survey_trajectory(samples: Tensor, radius: Array) -> SampleSurvey:
+    """Of (coil, sample), at these distances from the centre in cycles a pixel."""
+    xp = namespace(samples)
+    scale = float(xp.max(xp.abs(samples))) or 1.0
+    if not np.isfinite(scale):
+        raise InputError("A measured sample is NaN or infinite; repair it, or leave it out.")
+    samples = xp.astype(samples * (1 / scale), xp.complex64, copy=False)
+    outer = to_host(coil_covariance(outermost(samples, radius)))
+    # Samples crowd at the bright centre, so each counts by its radius, as a cell of the grid would.
+    weights = np.sqrt((radius + 1e-3) / (radius + 1e-3).mean())
+    covariance = to_host(coil_covariance(samples * constant(weights, samples)))
+    return SampleSurvey(scale, (0, 0), noise_level(outer), covariance, 0.0, float(np.trace(outer).real))
 
 
 def _outside_the_centre(mask: Array, centre: tuple[int, ...]) -> Array:

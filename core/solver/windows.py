@@ -1,12 +1,12 @@
 """A slice or a series as jobs: windows of frames that are solved together."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, constant, namespace
+from aloha_mri.data.finding import Findings
+from aloha_mri.solver.backend import Tensor
 from aloha_mri.solver.options import Options
 
 WINDOW_FRAMES, WHOLE_SERIES_FRAMES, ADMM_FRAMES = 12, 16, 32
@@ -26,13 +26,15 @@ def windows(shape: tuple[int, ...], options: Options) -> list[tuple[slice, slice
     return [(slice(start, start + size), slice(*kept)) for start, kept in zip(starts, pairwise(seams), strict=True)]
 
 
-def cut_windows(kspace: Tensor, mask: Array, scale: float, options: Options) -> Iterator[tuple[Tensor, Array]]:
-    """Each window's (1, coil, frame, ky, kx) samples over `scale`, and its mask."""
-    xp = namespace(kspace)
-    for window, _ in windows(mask.shape, options):
-        measured = xp.where(constant(mask[window], kspace), kspace[:, window, ...], 0)
-        measured *= 1 / scale
-        yield xp.astype(measured, xp.complex64, copy=False)[None, ...], mask[window]
+def by_windows(
+    judge: Callable[[slice], Sequence[Findings]], shape: tuple[int, ...], options: Options
+) -> tuple[Findings, ...]:
+    """Each frame's findings, where `judge` gives those of all the frames in a window."""
+    return tuple(
+        own
+        for window, kept in windows(shape, options)
+        for own in judge(window)[kept.start - window.start : kept.stop - window.start]
+    )
 
 
 def solved_frames(results: Iterable[Tensor], shape: tuple[int, ...], options: Options) -> Iterator[Tensor]:

@@ -97,7 +97,7 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
             )
         )
     averages = float(counts.sum(dtype=np.int64) / mask.sum())
-    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, averages=averages, trains=trains)
+    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, averages=averages, encoding=trains)
     buffer = buffer.found(*grid.findings).with_frames(frames)
     if bucket.reference and (buffer.has_gaps or buffer.trains):
         buffer = _with_reference(buffer, bucket.reference, placing.limit)
@@ -142,7 +142,7 @@ def _with_reference(buffer: KSpace, lines: Numbered, limit: int) -> KSpace:
     if buffer.trains and (backward := are_backward(inventory.heads)).any() and not backward.all():
         by_line = np.zeros(shape[1:3], bool)
         by_line[*(row[backward] for row in rows)] = True
-        buffer = replace(buffer, trains=buffer.trains._replace(reference_backward=by_line))
+        buffer = replace(buffer, encoding=replace(buffer.trains, reference_backward=by_line))
     return replace(buffer, reference=block[..., measured])
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from aloha_mri.data.kspace import Trains
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Flag
+from aloha_mri.solver.encodings.echo_train import EchoTrain
 
 _ZIGZAG_SHARE = 0.7  # of the steps from one readout to the next, in a scan whose header does not say EPI
 _JUMP = 3  # usual steps along ky, beyond which a new shot has begun
@@ -24,7 +24,7 @@ def zigzags(heads: Array) -> bool:
     return len(heads) > 3 and bool(np.mean(backward[1:] != backward[:-1]) > _ZIGZAG_SHARE)
 
 
-def find_trains(heads: Array, places: tuple[Array, ...], shape: tuple[int, ...]) -> Trains | None:
+def find_trains(heads: Array, places: tuple[Array, ...], shape: tuple[int, ...]) -> EchoTrain | None:
     """`places` are each readout's (frame, kz, ky) in that `shape`. None if a line was read in both directions."""
     backward, forward, flagged = np.zeros(shape, bool), np.zeros(shape, bool), are_backward(heads)
     backward[*(each[flagged] for each in places)] = forward[*(each[~flagged] for each in places)] = True
@@ -41,7 +41,7 @@ def find_trains(heads: Array, places: tuple[Array, ...], shape: tuple[int, ...])
         where = *np.unravel_index(plane, shape[:2]), lines
         shot[where] = np.cumsum(begins) - 1
         echo[where] = np.arange(len(lines)) - np.flatnonzero(begins)[shot[where]]
-    return Trains(backward, shot, echo)
+    return EchoTrain(backward, shot, echo)
 
 
 def _beginnings(lines: Array, ticks: Array) -> Array:

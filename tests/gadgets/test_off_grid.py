@@ -48,7 +48,7 @@ def test_spokes_that_are_called_cartesian_are_marked_with_the_remedy(partitions)
 def test_a_few_spokes_under_another_scans_trajectory_are_marked():
     others = simulated(acceleration=4, golden=False)[1]
     result = run(SPARSE.header, [stored(line, other.trajectory) for line, other in zip(SPOKES, others, strict=True)])
-    assert "far larger than the image" in result.warnings and not result.images[0].reliable
+    assert "object-too-large" in result.rules and not result.images[0].reliable
 
 
 def test_a_stack_whose_partitions_are_turned_against_each_other():
@@ -64,7 +64,7 @@ def test_the_partitions_that_a_stack_lacks_are_filled(missing):
     image, kspace = run(made.header, lines, parameters={"image.output": "magnitude,kspace"}).images
     assert error(image, made.truth()) < 0.7 * error(gridded(made.header, lines).images[0], made.truth())
     assert kspace.data[:, missing[-1]].any()
-    assert any("skips partitions" in warning for warning in image.warnings) == (0 not in missing)
+    assert ("skipped-partitions" in image.meta.get("AlohaFindings", ())) == (0 not in missing)
 
 
 def test_whitening_and_compression_reach_the_samples():

@@ -10,9 +10,9 @@ from cupy import ledger, modules
 from aloha_mri.fourier import resize, to_image, to_kspace
 from aloha_mri.simulate.masks import kt_lines, random_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import phantom_kspace
-from aloha_mri.solver import Options, backend, plan, solve, trials
+from aloha_mri.solver import Options, backend, plan, self_test_problems, solve
 from aloha_mri.solver.irls.algebra import DEFINITIONS, cuda_objection
-from aloha_mri.solver.irls.kernels import cuda, proof
+from aloha_mri.solver.irls.kernels import check, cuda
 from aloha_mri.solver.irls.kernels.cuda.launching import launch
 from aloha_mri.solver.job import join
 
@@ -28,8 +28,8 @@ def plans():
         "series": plan(series, kt_lines(3, 20, 2), Options(**QUICK)),
         "volume": plan(volume, random_points((18, 16), 2)[..., None], Options(volume=True, **QUICK)),
         "reference lines": plan(coils, regular_lines(26, 2, 0), Options(effort="fast"), resize(coils, (14, 16))),
-        "EPI": trials.epi().plan,
-        "radial": trials.radial().plan,
+        "EPI": self_test_problems.epi().plan,
+        "radial": self_test_problems.radial().plan,
     }
 
 
@@ -56,7 +56,7 @@ def compared(job):
 
 def in_order(backward):
     modules.backward = backward
-    return [result.get().tobytes() for _, result in proof.results(cuda, backend.to_cuda)]
+    return [result.get().tobytes() for _, result in check.results(cuda, backend.to_cuda)]
 
 
 def main():
@@ -64,7 +64,7 @@ def main():
     found = {"objection": cuda_objection(), "solves": {name: compared(job) for name, job in jobs.items()}}
     found["order matters"] = in_order(True) != in_order(False)
     cuda.spread = lambda *arguments: 1.01 * DEFINITIONS.spread(*arguments)
-    found["objection to a wrong kernel"] = proof.cuda_objection(DEFINITIONS)
+    found["objection to a wrong kernel"] = check.cuda_objection(DEFINITIONS)
     print(json.dumps(found), flush=True)
     launch("vectors.cu", "add_parts", 32, 1, cupy.ones((1, 1000), np.float32), 1001, cupy.ones((1, 1), np.float32))
 

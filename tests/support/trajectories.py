@@ -7,7 +7,7 @@ import numpy as np
 
 from aloha_mri.fourier import nmse, resize, root_sum_of_squares, to_image, to_kspace
 from aloha_mri.simulate.phantom import add_noise, coil_maps, head
-from aloha_mri.solver.offgrid import OffGrid, gridded
+from aloha_mri.solver.encodings.trajectory.plane import Plane
 
 GOLDEN = np.pi * 2 / (1 + np.sqrt(5))
 
@@ -72,8 +72,8 @@ class Scan:
     def gridding_error(self):
         """At its best scale, which flatters it."""
         flat = self.positions.reshape(-1, 2)
-        data = OffGrid(self.samples.reshape(len(self.samples), -1), flat, np.zeros(len(flat), int))
-        plain = gridded(data, self.shape)[:, 0]
+        data = Plane(self.samples.reshape(len(self.samples), -1), flat, np.zeros(len(flat), int))
+        plain = data.gridded(self.shape)[:, 0]
         image, truth = (root_sum_of_squares(to_image(each)) for each in (plain, self.kspace))
         return self.error(plain * (np.vdot(image, truth) / np.vdot(image, image)))
 

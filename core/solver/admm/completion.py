@@ -15,15 +15,15 @@ MATRIX_NORM = 10.0
 
 
 @dataclass(frozen=True)
-class Samples:
+class KnownValues:
     """What is known of (plane, coil, y, x) weighted k-space."""
 
     values: Tensor  # a first guess where they are not known
     known: Tensor
     noise: Tensor | None = None  # each value's standard deviation in problem P'; None keeps the values exactly
 
-    def scaled(self, factor: Tensor) -> "Samples":
-        return Samples(self.values * factor, self.known, None if self.noise is None else self.noise * factor)
+    def scaled(self, factor: Tensor) -> "KnownValues":
+        return KnownValues(self.values * factor, self.known, None if self.noise is None else self.noise * factor)
 
     def impose(self, estimate: Tensor) -> Tensor:
         """The data step: put the known values back or, in problem P', move towards them as far as they deserve."""
@@ -43,7 +43,7 @@ class Samples:
 
 
 def complete_planes(
-    samples: Samples, hankel: Hankel, tolerance: float, mu: float, steps: int, cancel: Cancel
+    samples: KnownValues, hankel: Hankel, tolerance: float, mu: float, steps: int, cancel: Cancel
 ) -> tuple[Tensor, Array]:
     """The completed planes, and the rank of each."""
     xp = namespace(samples.values)
@@ -67,7 +67,7 @@ def max_rank(hankel: Hankel) -> int:
     return max(1, min(int(rows * share), columns // 2))
 
 
-def _admm(samples: Samples, hankel: Hankel, left: Tensor, mu: float, steps: int, cancel: Cancel) -> Tensor:
+def _admm(samples: KnownValues, hankel: Hankel, left: Tensor, mu: float, steps: int, cancel: Cancel) -> Tensor:
     xp = namespace(samples.values)
     ridge = constant(np.eye(left.shape[-1], dtype=complex) / mu, left)
     planes = samples.values

@@ -8,7 +8,7 @@ from aloha_mri.errors import LimitError
 from aloha_mri.fourier import Array
 from aloha_mri.solver.admm.hankel import Hankel
 from aloha_mri.solver.admm.presets import PRESETS, preset_for
-from aloha_mri.solver.admm.pyramid import Level, build_levels, descend
+from aloha_mri.solver.admm.pyramid import AdmmLevel, build_levels, descend
 from aloha_mri.solver.backend import Tensor, fft, ifft, namespace, on_host, to_host
 from aloha_mri.solver.job import Cancel, Settings
 from aloha_mri.solver.options import Options
@@ -73,7 +73,7 @@ def _is_kt(mask: Array) -> bool:
 
 
 def _solve_in_batches(
-    planes: Tensor, masks: Array, levels: list[Level], noise: float | None, cancel: Cancel
+    planes: Tensor, masks: Array, levels: list[AdmmLevel], noise: float | None, cancel: Cancel
 ) -> tuple[Tensor, list[int]]:
     """The completed planes, and the highest rank at each level."""
     count = planes.shape[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aloha_mri.fourier import Array
-from aloha_mri.solver.admm.completion import Samples, complete_planes
+from aloha_mri.solver.admm.completion import KnownValues, complete_planes
 from aloha_mri.solver.admm.hankel import Hankel
 from aloha_mri.solver.admm.presets import Preset
 from aloha_mri.solver.backend import Tensor, constant, namespace
@@ -18,7 +18,7 @@ FLAT = np.ones((1, 1))
 
 
 @dataclass(frozen=True)
-class Level:
+class AdmmLevel:
     window: tuple[slice, slice]
     hankel: Hankel
     weights: tuple[Array, ...]  # applied one after another; each broadcasts over the window
@@ -38,10 +38,10 @@ def wavelet_weight(length: int, centre: int, weighting: str) -> Array:
 
 def build_levels(
     coils: int, shape: tuple[int, int], centre: tuple[int, int | None], preset: Preset, options: Options
-) -> list[Level]:
+) -> list[AdmmLevel]:
     """From the whole plane inward. An axis with no centre is time, which is neither weighted nor cropped."""
     taps = options.filter_size or preset.taps
-    levels: list[Level] = []
+    levels: list[AdmmLevel] = []
     for depth in range(options.levels or len(preset.tolerances)):
         y, x = (_window(length, dc, depth) for length, dc in zip(shape, centre, strict=True))
         size = (y.stop - y.start, x.stop - x.start)
@@ -56,7 +56,7 @@ def build_levels(
             if size[0] > 1:
                 weights.append(wavelet_weight(size[0], centre[0] - y.start, options.weighting)[:, None])
         levels.append(
-            Level(
+            AdmmLevel(
                 window=(y, x),
                 hankel=Hankel(coils, size, fitting, stacked=options.coil_layout == "stacked"),
                 weights=tuple(weights) or (FLAT,),
@@ -85,7 +85,7 @@ def _rim(window: slice, length: int, taps: int) -> Array:
 
 
 def descend(
-    measured: Tensor, mask: Array, levels: list[Level], noise: float | None, cancel: Cancel
+    measured: Tensor, mask: Array, levels: list[AdmmLevel], noise: float | None, cancel: Cancel
 ) -> tuple[Tensor, list[int]]:
     """Complete (plane, coil, y, x) k-space under a (plane, 1, y, x) mask. Also gives each level's highest rank."""
     estimate = namespace(measured).asarray(measured, copy=True)
@@ -110,7 +110,7 @@ def _solve_level(
     measured: Tensor,
     mask: Array,
     fixed: Array,
-    level: Level,
+    level: AdmmLevel,
     noise: float | None,
     cancel: Cancel,
 ) -> tuple[Tensor, int]:
@@ -124,7 +124,7 @@ def _solve_level(
     total, energy, rank = xp.zeros_like(estimate), np.zeros(level.hankel.shape), 0
     for table in level.weights:
         weight = constant(table, estimate)
-        samples = Samples(
+        samples = KnownValues(
             values=weight * xp.where(constant(data, estimate), measured, estimate),
             # Where the weight is zero, so is the weighted sample, measured or not.
             known=xp.broadcast_to(constant(mask | fixed | (table == 0), estimate), estimate.shape),

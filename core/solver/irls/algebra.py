@@ -8,8 +8,8 @@ from aloha_mri.errors import AlohaWarning
 from aloha_mri.solver.backend import Tensor, fft, ifft, on_cuda, on_host
 from aloha_mri.solver.irls.half_steps import half_step_operator
 from aloha_mri.solver.irls.hankel import learn_filters, spread
-from aloha_mri.solver.irls.kernels import proof
-from aloha_mri.solver.irls.measures import diagonal, noise_floor, signal_in
+from aloha_mri.solver.irls.kernels import check
+from aloha_mri.solver.irls.measures import diagonal, epsilon_for, signal_in
 from aloha_mri.solver.irls.pixelwise import local_inverse, penalty_operator, products, through_images
 from aloha_mri.solver.irls.vectors import add_weighted, begin, descend, turn, weighted_energy
 from aloha_mri.solver.options import Options
@@ -19,12 +19,12 @@ __all__ = [
     "begin",
     "descend",
     "diagonal",
+    "epsilon_for",
     "fft",
     "half_step_operator",
     "ifft",
     "learn_filters",
     "local_inverse",
-    "noise_floor",
     "penalty_operator",
     "products",
     "signal_in",
@@ -59,5 +59,5 @@ def cuda_objection(found: str = "") -> str:
     """Why this process does without the CUDA kernels; empty if it uses them. A caller may have `found` a reason."""
     global _cuda_objection
     if found or _cuda_objection is None:
-        _cuda_objection = found or proof.cuda_objection(DEFINITIONS)
+        _cuda_objection = found or check.cuda_objection(DEFINITIONS)
     return _cuda_objection

@@ -70,15 +70,15 @@ def by_pyramid(job: Job) -> list[list[int]]:
     return _by_pattern(job, course)
 
 
-def by_lesson(job: Job) -> list[list[int]]:
-    """Of problems with one mask, those that have a lesson, in groups that stay a batch when they take it."""
-    lessons = {at: lesson for at, lesson in enumerate(job.lessons) if lesson}
-    return _grouped(lessons, lambda at: (_place(job, lessons[at].peak), lessons[at].coil_matrix.shape))
+def by_calibration(job: Job) -> list[list[int]]:
+    """Of problems with one mask, those that have a calibration, in groups that stay a batch when they take it."""
+    calibrations = {at: calibration for at, calibration in enumerate(job.calibrations) if calibration}
+    return _grouped(calibrations, lambda at: (_place(job, calibrations[at].peak), calibrations[at].coil_matrix.shape))
 
 
 def _place(job: Job, peak: tuple[int, int]) -> tuple[int, int]:
     """What a batch must share of its peaks: their whole grid, or for EPI the peak itself."""
-    return pyramid(job.mask.shape[1:], peak, 1)[0].grid if job.groups is None else peak
+    return peak if job.encoding.phase_groups else pyramid(job.mask.shape[1:], peak, 1)[0].grid
 
 
 def _by_pattern(job: Job, key: Callable[[Pattern], Hashable]) -> list[list[int]]:

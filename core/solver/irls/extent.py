@@ -15,13 +15,13 @@ import numpy as np
 
 from aloha_mri.fourier import Array, centred
 from aloha_mri.solver.backend import Tensor, constant, namespace, to_host, zeros
+from aloha_mri.solver.encodings.trajectory.centred import images_of
+from aloha_mri.solver.encodings.trajectory.weighted import WeightedSamples
 from aloha_mri.solver.irls.least_squares import Penalty, least_squares
 from aloha_mri.solver.irls.pyramid import LANES
 from aloha_mri.solver.irls.toeplitz import Toeplitz
 from aloha_mri.solver.irls.vectors import TINY
 from aloha_mri.solver.job import Cancel
-from aloha_mri.solver.offgrid.centred import images_of
-from aloha_mri.solver.offgrid.frames import Frame
 
 WIDENINGS = (1.0, 1.12, 1.25, 1.5, 1.75, 2.0, 2.5)
 NEGLIGIBLE = 2e-4  # of the centre's energy
@@ -36,12 +36,14 @@ _LEAST_OUTSIDE = 0.005  # of the energy: less has not folded in visibly
 
 
 @dataclass(frozen=True)
-class Extent:
+class ObjectExtent:
     widening: tuple[float, float]  # of the field of view along (y, x)
     contradiction: float  # the share of the centre's energy that neither so wide an image nor noise explains
 
 
-def find_extent(frames: Sequence[Frame], noise_power: float, algebra: ModuleType, cancel: Cancel) -> Extent:
+def find_extent(
+    frames: Sequence[WeightedSamples], noise_power: float, algebra: ModuleType, cancel: Cancel
+) -> ObjectExtent:
     """The strongest coils must come first."""
     chosen = [frames[at] for at in np.unique(np.linspace(0, len(frames) - 1, _FRAMES).round().astype(int))]
     coils = min(_COILS, frames[0].samples.shape[0])
@@ -65,7 +67,7 @@ def find_extent(frames: Sequence[Frame], noise_power: float, algebra: ModuleType
     narrower = WIDENINGS[: WIDENINGS.index(best[0]) + 1]
     best = min(((y, best[1]) for y in narrower), key=cost)
     best = min(((best[0], x) for x in narrower), key=cost)
-    return Extent(best, max(misfit(best) - noise, 0.0))
+    return ObjectExtent(best, max(misfit(best) - noise, 0.0))
 
 
 def widened(shape: tuple[int, int], widening: tuple[float, float]) -> tuple[int, int]:
@@ -102,12 +104,14 @@ def _bright_rims(power: Array) -> list[bool]:
     return [bool(np.quantile(lines[[0, -1]].min(axis=0), _OBJECT) > limit) for lines in (power, power.T)]
 
 
-def _unexplained(centres: Sequence[Frame], widening: tuple[float, float], algebra: ModuleType) -> float:
+def _unexplained(centres: Sequence[WeightedSamples], widening: tuple[float, float], algebra: ModuleType) -> float:
     like = centres[0].samples
     ny, nx = (LANES * ceil(2 * (_REACH * factor + _MARGIN) / LANES) for factor in widening)
     wide = [replace(frame, positions=frame.positions * widening[::-1]) for frame in centres]
     data = Toeplitz.of([replace(each, weights=np.minimum(each.weights * prod(widening), 1)) for each in wide], (ny, nx))
     one = constant(np.ones((1,) * 5), like)
     no_penalty = Penalty(namespace(like).zeros_like, _DAMPING * one, one, algebra)
-    images = algebra.ifft(least_squares(zeros(data.pull.shape, like), data, no_penalty, _STEPS, lambda: None))
+    images = algebra.ifft(
+        least_squares(zeros(data.right_hand_side.shape, like), data, no_penalty, _STEPS, lambda: None)
+    )
     return float(sum(frame.less(images[0, :, at, ...]).energy() for at, frame in enumerate(wide)))

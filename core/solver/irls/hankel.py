@@ -2,7 +2,7 @@
 
 With circular boundaries, the Gram matrix G of the lifted k-space holds the channels' correlations at the lags
 that a filter spans: the lowest frequencies of their images' products. A grid of one point for each lag carries
-these exactly. The weight (I + G / floor)^-2 goes back by the same way, and is a smooth field of matrices.
+these exactly. The weight (I + G / epsilon)^-2 goes back by the same way, and is a smooth field of matrices.
 """
 
 import numpy as np
@@ -45,19 +45,19 @@ class Lifting:
         self._to_y, self._to_x = (table(interpolation, *ns, like=like) for ns in zip(grid, self.coarse, strict=True))
         self._waves = table(hartley_waves, size, like=like)
 
-    def filters(self, products: Tensor, floor: Tensor, weight: float, conjugates: float) -> Tensor:
+    def filters(self, products: Tensor, epsilon: Tensor, weight: float, conjugates: float) -> Tensor:
         """From packed products, the matrices whose quadratic form is the reweighted norm, on the coarse grid.
 
         They are (batch, coarse y, coarse x, channel, channel), which determines them everywhere.
 
         `conjugates`, from 0 to 1, scales the correlations between channels and their conjugate-symmetric copies.
         """
-        covariance = self._gather(products) / floor
+        covariance = self._gather(products) / epsilon
         covariance = conjugates * covariance + (1 - conjugates) * _without_phase(covariance)
         weights = inverse_squared(self._gram(covariance))
         return weight * self._at_points(weights, self._waves)
 
-    def reference_filters(self, block: Tensor, floor: float, weight: float) -> Tensor:
+    def reference_filters(self, block: Tensor, epsilon: float, weight: float) -> Tensor:
         """The same from a (batch, coil, ky, kx) block of reference data, of which only whole patches count.
 
         Its contrast, and so its phase, may differ from the scan's: it gets no conjugate coils.
@@ -72,7 +72,7 @@ class Lifting:
         energy = xp.mean(xp.real(xp.linalg.diagonal(gram)), axis=-1)[:, None, None]
         # The block's noise is not known, but most eigenvalues of a Gram matrix of low rank show it.
         noise = xp.abs(eigenvalues(gram)[:, gram.shape[-1] // 4, None, None])
-        weights = inverse_squared(gram / (floor * energy + 0.7 * noise + 1e-20))
+        weights = inverse_squared(gram / (epsilon * energy + 0.7 * noise + 1e-20))
         matrices = self._at_points(weights, table(_reference_waves, self.size, self._grid, like=block))
         real, imaginary = xp.real(matrices), xp.imag(matrices)
         # (batch, coarse y, coarse x, coil, part, coil, part): each complex entry as a real 2 x 2 block

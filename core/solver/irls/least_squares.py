@@ -14,7 +14,7 @@ from aloha_mri.solver.job import Cancel
 class Penalty:
     on_images: Callable[[Tensor], Tensor]
     diagonal: Tensor  # of that operator in k-space
-    trust: Tensor  # each problem's weight of the data term
+    data_weight: Tensor  # each problem's weight of the data term
     algebra: ModuleType = DEFINITIONS  # that `on_images` is written in
 
 
@@ -31,20 +31,22 @@ class DataTerm(Protocol):
 
 
 @dataclass(frozen=True)
-class Masked:
+class CartesianSampling:
     """The data term of samples on the grid."""
 
     samples: Tensor  # (batch, coil, frame, ky, kx)
     confidence: Tensor  # (batch or 1, 1, frame, ky, kx), zero where nothing was measured
 
     def equations(self, penalty: Penalty) -> Equations:
-        algebra, trust = penalty.algebra, penalty.trust * self.confidence
+        algebra, data_weight = penalty.algebra, penalty.data_weight * self.confidence
 
         def total(kspace: Tensor, misfit: Tensor) -> tuple[Tensor, Tensor]:
             penalised = algebra.through_images(penalty.on_images, kspace)
-            return penalised, algebra.add_weighted(penalised, trust, misfit)
+            return penalised, algebra.add_weighted(penalised, data_weight, misfit)
 
-        return Equations(trust, lambda start: total(start, start - self.samples)[0], lambda step: total(step, step))
+        return Equations(
+            data_weight, lambda start: total(start, start - self.samples)[0], lambda step: total(step, step)
+        )
 
 
 def least_squares(start: Tensor, data: DataTerm, penalty: Penalty, steps: int, cancel: Cancel) -> Tensor:

@@ -9,7 +9,7 @@ from aloha_mri.solver.backend import Tensor, constant, namespace, to_host
 from aloha_mri.solver.irls import tuning
 from aloha_mri.solver.irls.algebra import algebra_for
 from aloha_mri.solver.irls.batches import Levels
-from aloha_mri.solver.irls.least_squares import DataTerm, Masked, least_squares
+from aloha_mri.solver.irls.least_squares import CartesianSampling, DataTerm, least_squares
 from aloha_mri.solver.irls.penalties import Reweighting
 from aloha_mri.solver.irls.pyramid import Level
 from aloha_mri.solver.irls.start import Start
@@ -47,7 +47,7 @@ def solve_level(
 
     # Weighting. The penalty applies the rest of it, the Haar bands, to the images.
     weight = gain(level.grid, job.options)
-    data = data or _masked(job, level, weight)
+    data = data or _cartesian_sampling(job, level, weight)
     weighted = level.crop(start.estimate) * constant(weight, job.kspace)
 
     # A change counts against all missing samples, so a coarse level is judged by what it adds to the image's error.
@@ -56,13 +56,13 @@ def solve_level(
     change_weight = constant(level.crop(missing) / np.float32(counts) / weight**2, job.kspace)
 
     # Completion. The first penalty is learned only from the part that is already free of aliasing.
-    pilot = weighted if start.trusted is None else weighted * constant(level.taper(start.trusted), job.kspace)
+    pilot = weighted if start.unaliased is None else weighted * constant(level.taper(start.unaliased), job.kspace)
     active, passes = np.ones(batch, bool), np.zeros(batch, int)
     given_up = np.zeros(batch, bool)
     filters: list[Tensor] = [None] * batch
     for index in range(schedule.most_passes):
         cancel()
-        penalty = reweighting.penalty(pilot, schedule.looseness_at(index), first=index == 0)
+        penalty = reweighting.penalty(pilot, schedule.epsilon_scale_at(index), first=index == 0)
         solved = least_squares(weighted, data, penalty, schedule.steps_at(index), cancel)
         del penalty  # its matrices are the largest arrays: free them before the next are made
 
@@ -85,9 +85,9 @@ def solve_level(
     return Progress(passes, given_up, filters)
 
 
-def _masked(job: Job, level: Level | Levels, weight: Array) -> Masked:
+def _cartesian_sampling(job: Job, level: Level | Levels, weight: Array) -> CartesianSampling:
     confidence = level.crop(job.masks.astype(np.float32)) / weight**2
-    return Masked(level.crop(job.kspace) * constant(weight, job.kspace), constant(confidence, job.kspace))
+    return CartesianSampling(level.crop(job.kspace) * constant(weight, job.kspace), constant(confidence, job.kspace))
 
 
 def _by_problem(values: Array, like: Tensor) -> Tensor:

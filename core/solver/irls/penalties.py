@@ -7,7 +7,7 @@ from aloha_mri.solver.irls.algebra import algebra_for
 from aloha_mri.solver.irls.hankel import Lifting, filter_taps, joined
 from aloha_mri.solver.irls.least_squares import Penalty
 from aloha_mri.solver.irls.measures import Signal
-from aloha_mri.solver.irls.pixelwise import Axis, Penalties, channel_count
+from aloha_mri.solver.irls.pixelwise import ChannelAxis, Penalties, channel_count
 from aloha_mri.solver.irls.tuning import tuning_for
 from aloha_mri.solver.irls.weighting import band_scales
 from aloha_mri.solver.job import Job
@@ -37,11 +37,11 @@ class Reweighting:
         self._grid, self._options, self._tuning = grid, job.options, tuning_for(frames)
         self._noise_power = noise_power * (coils * frames)
         self._hankel_terms = {
-            Axis.COIL: self._tuning.coils if coils > 1 else self._tuning.one_channel,
-            Axis.FRAME: self._tuning.frames,
+            ChannelAxis.COIL: self._tuning.coils if coils > 1 else self._tuning.one_channel,
+            ChannelAxis.FRAME: self._tuning.frames,
         }
         self._scales = band_scales(job.options, self._tuning)
-        to_learn = {Axis.COIL: known_filters is None, Axis.FRAME: not frames_apart}
+        to_learn = {ChannelAxis.COIL: known_filters is None, ChannelAxis.FRAME: not frames_apart}
         sizes = filter_sizes(job, coils_always=frames_apart)
         self._liftings = {axis: Lifting(size, grid, job.kspace) for axis, size in sizes.items() if to_learn[axis]}
         self._algebra = algebra_for(job.kspace, job.options)
@@ -52,20 +52,20 @@ class Reweighting:
         self._filters = known_filters  # the coils', in the last penalty
         self._known = None if known_filters is None else self._algebra.spread(known_filters, grid)
 
-    def penalty(self, pilot: Tensor, looseness: float, first: bool) -> Penalty:
+    def penalty(self, pilot: Tensor, epsilon_scale: float, first: bool) -> Penalty:
         """The penalty that favours k-space like `pilot`."""
         algebra = self._algebra
         images = algebra.ifft(pilot)
-        bands = algebra.products(images, self._scales, Axis.BAND)
-        signal = algebra.signal_in(bands, self._noise_power, looseness)
+        bands = algebra.products(images, self._scales, ChannelAxis.BAND)
+        signal = algebra.signal_in(bands, self._noise_power, epsilon_scale)
         if first and self._reference_leads:
-            penalties = {Axis.COIL: algebra.spread(self._reference, self._grid)}
+            penalties = {ChannelAxis.COIL: algebra.spread(self._reference, self._grid)}
         else:
             penalties = self._learned(images, bands, signal)
         operator = algebra.penalty_operator(penalties, self._scales, images.shape)
         diagonal = algebra.diagonal(penalties, self._scales, self._grid)
-        trust = self._tuning.trust * (tuning.NOISY_TRUST if self._options.noisy else 1.0)
-        return Penalty(operator, diagonal, trust * signal.noisiness**tuning.TRUST_POWER, algebra)
+        data_weight = self._tuning.data_weight * (tuning.NOISY_DATA_WEIGHT if self._options.noisy else 1.0)
+        return Penalty(operator, diagonal, data_weight * signal.noisiness**tuning.DATA_WEIGHT_POWER, algebra)
 
     def filters_of(self, problem: int) -> Tensor | None:
         """What the last penalty knew of that problem's coils, in the form of `known_filters`."""
@@ -75,43 +75,45 @@ class Reweighting:
         penalties: Penalties = {}
         algebra, extended = self._algebra, self._options.extensions
         if self._known is not None:
-            penalties[Axis.COIL] = self._known
-        if Axis.COIL in self._liftings:
-            products = algebra.products(images, self._scales, Axis.COIL)
-            learned = self._hankel(Axis.COIL, products, signal, tuning.CONJUGATE_SHARE * extended)
+            penalties[ChannelAxis.COIL] = self._known
+        if ChannelAxis.COIL in self._liftings:
+            products = algebra.products(images, self._scales, ChannelAxis.COIL)
+            learned = self._hankel(ChannelAxis.COIL, products, signal, tuning.CONJUGATE_SHARE * extended)
             del products  # as large as the penalty
             self._filters = learned if self._reference is None else joined(learned, self._reference)
-            penalties[Axis.COIL] = algebra.spread(self._filters, self._grid)
-        if Axis.FRAME in self._liftings:
-            products = algebra.products(images, self._scales, Axis.FRAME)
+            penalties[ChannelAxis.COIL] = algebra.spread(self._filters, self._grid)
+        if ChannelAxis.FRAME in self._liftings:
+            products = algebra.products(images, self._scales, ChannelAxis.FRAME)
             # The phase of a series, such as late echoes, often varies too fast for the frames' short filter.
-            penalties[Axis.FRAME] = algebra.spread(self._hankel(Axis.FRAME, products, signal, 0.0), self._grid)
+            penalties[ChannelAxis.FRAME] = algebra.spread(
+                self._hankel(ChannelAxis.FRAME, products, signal, 0.0), self._grid
+            )
             if extended:
                 term, share = self._tuning.local_frames, signal.level / channel_count(products)
-                penalties[Axis.FRAME] += algebra.local_inverse(products, term.floor * share, term.weight)
+                penalties[ChannelAxis.FRAME] += algebra.local_inverse(products, term.epsilon * share, term.weight)
         if extended and self._options.weighting != "none":
             term = self._tuning.local_bands
-            floor = algebra.noise_floor(signal, term.floor, 4, tuning.BAND_POWER)
-            penalties[Axis.BAND] = algebra.local_inverse(bands, floor, term.weight)
+            epsilon = algebra.epsilon_for(signal, term.epsilon, 4, tuning.BAND_POWER)
+            penalties[ChannelAxis.BAND] = algebra.local_inverse(bands, epsilon, term.weight)
         return penalties
 
-    def _hankel(self, axis: Axis, products: Tensor, signal: Signal, conjugates: float) -> Tensor:
+    def _hankel(self, axis: ChannelAxis, products: Tensor, signal: Signal, conjugates: float) -> Tensor:
         term = self._hankel_terms[axis]
-        floor = self._algebra.noise_floor(signal, term.floor, channel_count(products), tuning.HANKEL_POWER)
-        return self._algebra.learn_filters(self._liftings[axis], products, floor, term.weight, conjugates)
+        epsilon = self._algebra.epsilon_for(signal, term.epsilon, channel_count(products), tuning.HANKEL_POWER)
+        return self._algebra.learn_filters(self._liftings[axis], products, epsilon, term.weight, conjugates)
 
 
 def _reference_filters(block: Tensor, grid: tuple[int, int]) -> Tensor:
     height, width = (min(tuning.REFERENCE_FILTER_SIDE, (n + 1) // 2) for n in block.shape[-2:])
     lifting = Lifting((height, width), grid, block)
-    return lifting.reference_filters(block, tuning.REFERENCE.floor, tuning.REFERENCE.weight)
+    return lifting.reference_filters(block, tuning.REFERENCE.epsilon, tuning.REFERENCE.weight)
 
 
-def filter_sizes(job: Job, coils_always: bool = False) -> dict[Axis, tuple[int, int]]:
+def filter_sizes(job: Job, coils_always: bool = False) -> dict[ChannelAxis, tuple[int, int]]:
     """For each axis with channels to join, the largest filter whose Gram matrix is cheap, unless one was asked for."""
     coils, (frames, ny, nx) = job.virtual_coils, job.mask.shape
-    counts = {Axis.COIL: coils} if coils_always or coils > 1 or frames == 1 or job.calibration is not None else {}
-    counts |= {Axis.FRAME: frames} if frames > 1 else {}
+    counts = {ChannelAxis.COIL: coils} if coils_always or coils > 1 or frames == 1 or job.reference is not None else {}
+    counts |= {ChannelAxis.FRAME: frames} if frames > 1 else {}
     filters = {}
     for axis, count in counts.items():
         affordable = (n for n in tuning.FILTER_SIDES if _gram_side(count, (n, n)) <= tuning.GRAM_SIDE)

@@ -22,7 +22,7 @@ from aloha_mri.solver.irls.pyramid import LANES
 WINDOW = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)  # along y and along x
 
 
-class Axis(Enum):
+class ChannelAxis(Enum):
     """What stands side by side in a matrix. Everything else is stacked, and so shares its filters."""
 
     COIL = "coil"
@@ -30,13 +30,13 @@ class Axis(Enum):
     BAND = "band"
 
 
-Penalties = dict[Axis, Tensor]  # packed
+Penalties = dict[ChannelAxis, Tensor]  # packed
 
 # From (batch, y, x, coil, frame, part, band) to an order that starts with the axis's channels.
 _ORDER = {
-    Axis.COIL: (0, 1, 2, 3, 5, 4, 6),
-    Axis.FRAME: (0, 1, 2, 4, 5, 3, 6),
-    Axis.BAND: (0, 1, 2, 6, 3, 4, 5),
+    ChannelAxis.COIL: (0, 1, 2, 3, 5, 4, 6),
+    ChannelAxis.FRAME: (0, 1, 2, 4, 5, 3, 6),
+    ChannelAxis.BAND: (0, 1, 2, 6, 3, 4, 5),
 }
 
 
@@ -75,15 +75,15 @@ def pack(matrices: Tensor) -> Tensor:
     return xp.take(blocks.mT, table(_pair_places, size, like=matrices), axis=3)
 
 
-def products(images: Tensor, scales: tuple[float, ...], axis: Axis) -> Tensor:
+def products(images: Tensor, scales: tuple[float, ...], axis: ChannelAxis) -> Tensor:
     """Each pixel's outer product of the channels along `axis`, summed over all that is stacked. Packed."""
     channels = _side_by_side(_analyse(images, scales), axis)
     return pack(channels @ channels.mT)
 
 
-def local_inverse(packed: Tensor, floor: Tensor, weight: float) -> Tensor:
-    """weight * (I + C / floor)^-1, where C is the products averaged over the WINDOW around each pixel. Packed."""
-    xp, covariance = namespace(packed), unpack(packed) / floor
+def local_inverse(packed: Tensor, epsilon: Tensor, weight: float) -> Tensor:
+    """weight * (I + C / epsilon)^-1, where C is the products averaged over the WINDOW around each pixel. Packed."""
+    xp, covariance = namespace(packed), unpack(packed) / epsilon
     for axis in (1, 2):
         covariance = sum(share * xp.roll(covariance, 2 - tap, axis=axis) for tap, share in enumerate(WINDOW))
     return weight * pack(xp.linalg.inv(covariance + table(np.eye, channel_count(packed), like=packed)))
@@ -112,11 +112,11 @@ def through_images(operator: Callable[[Tensor], Tensor], kspace: Tensor) -> Tens
     return fft(operator(ifft(kspace)), overwrite=True)
 
 
-def _side_by_side(bands: Tensor, axis: Axis) -> Tensor:
+def _side_by_side(bands: Tensor, axis: ChannelAxis) -> Tensor:
     """From the order of `_analyse` to (batch, y, x, channel, all that is stacked)."""
     xp = namespace(bands)
     ordered = xp.permute_dims(bands, _ORDER[axis])
-    size = 4 if axis is Axis.BAND else 2 * ordered.shape[3]
+    size = 4 if axis is ChannelAxis.BAND else 2 * ordered.shape[3]
     return xp.reshape(ordered, (*bands.shape[:3], size, -1))
 
 

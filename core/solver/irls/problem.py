@@ -10,25 +10,27 @@ import numpy as np
 
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, namespace
+from aloha_mri.solver.encodings.noncartesian import NonCartesian
 from aloha_mri.solver.irls import tuning
-from aloha_mri.solver.irls.batches import by_lesson, by_mask, by_pyramid, pyramid_of
-from aloha_mri.solver.irls.groups import solve_groups
+from aloha_mri.solver.irls.batches import by_calibration, by_mask, by_pyramid, pyramid_of
 from aloha_mri.solver.irls.passes import Progress, solve_level
 from aloha_mri.solver.irls.penalties import LARGEST_GRAM_SIDE, Reweighting
 from aloha_mri.solver.irls.pyramid import pyramid
 from aloha_mri.solver.irls.resemblance import compare, fingerprints
 from aloha_mri.solver.irls.scaled import Scaled
 from aloha_mri.solver.irls.settings import settings_of
+from aloha_mri.solver.irls.shots import solve_shots
 from aloha_mri.solver.irls.start import Regular, Start, plain_start
 from aloha_mri.solver.irls.trajectories import solve_trajectory
-from aloha_mri.solver.job import Cancel, Job, Lesson, Pattern, Report, Result
+from aloha_mri.solver.job import Cancel, Job, Pattern, Report, Result, SolverCalibration
 
 # The k-space of all problems, and a report for each. It is None where the way did not suit the problem.
 _Attempt = tuple[Tensor, Sequence[Report | None]]
 
 
 def complete_irls(job: Job, cancel: Cancel) -> Result:
-    if job.trajectory:
+    """The encoding's kind picks the data term: a trajectory's, that of shots with their own phases, or the mask's."""
+    if isinstance(job.encoding, NonCartesian):
         return solve_trajectory(job, cancel)
     xp, batch = namespace(job.kspace), job.kspace.shape[0]
     solved: dict[int, tuple[Tensor, Report]] = {}
@@ -41,19 +43,19 @@ def complete_irls(job: Job, cancel: Cancel) -> Result:
                     solved[at] = kspace[place : place + 1, ...], report
 
     def recall(way: Callable[[Job], _Attempt], problems: Sequence[int]) -> None:
-        for places in by_lesson(job.take(problems)):
+        for places in by_calibration(job.take(problems)):
             group = [problems[place] for place in places]
             alike, phases = compare(job.take(group))
-            attempt(partial(_taught, way, phases[alike]), list(compress(group, alike)))
+            attempt(partial(_reusing, way, phases[alike]), list(compress(group, alike)))
 
     for problems in by_mask(job):
         first = job.take(problems[:1])
         regular = Regular.of(first)
-        if job.groups is not None and (regular or first.mask.all()):
-            recall(partial(solve_groups, cancel), problems)
-            attempt(lambda part: solve_groups(cancel, replace(part, lessons=())), problems)
+        if job.encoding.phase_groups and (regular or first.mask.all()):
+            recall(partial(solve_shots, cancel), problems)
+            attempt(lambda part: solve_shots(cancel, replace(part, calibrations=())), problems)
         elif regular and job.options.levels is None:
-            recall(partial(_from_lessons, regular, cancel), problems)
+            recall(partial(_from_calibrations, regular, cancel), problems)
             attempt(partial(_from_prediction, regular, cancel), problems)
     for problems in by_pyramid(job):
         attempt(partial(_from_the_centre, cancel), problems)
@@ -62,22 +64,22 @@ def complete_irls(job: Job, cancel: Cancel) -> Result:
     return Result(xp.concat(parts) if batch > 1 else parts[0], settings_of(job), reports)
 
 
-def _taught(way: Callable[[Job], _Attempt], phases: Array, job: Job) -> _Attempt:
-    """Solve in the lessons' coils. Their filters know the earlier data's phase, so the `phases` against that go."""
+def _reusing(way: Callable[[Job], _Attempt], phases: Array, job: Job) -> _Attempt:
+    """Solve in the calibrations' coils. Their filters know the earlier data's phase, so remove `phases` first."""
     matrix = job.learned("coil_matrix")
     matrix = matrix * constant(phases.conj().reshape(-1, 1, 1, 1), matrix)
-    job = job.with_patterns([Pattern(job.mask, lesson.peak) for lesson in job.lessons if lesson])
+    job = job.with_patterns([Pattern(job.mask, calibration.peak) for calibration in job.calibrations if calibration])
     return way(replace(job, virtual_coils=matrix.shape[2], coil_matrix=matrix))
 
 
-def _from_lessons(regular: Regular, cancel: Cancel, job: Job) -> _Attempt:
+def _from_calibrations(regular: Regular, cancel: Cancel, job: Job) -> _Attempt:
     """With the weights and filters of an earlier problem."""
     problems = Scaled.of(job)
     start = regular.start(problems.job, job.learned("weights"))
     progress = _refine(problems, start, regular, job.learned("filters"), cancel)
     reports = [
-        None if given_up else Report("reused", 1, int(passes), lesson)
-        for lesson, passes, given_up in zip(job.lessons, progress.passes, progress.given_up, strict=True)
+        None if given_up else Report("reused", 1, int(passes), calibration)
+        for calibration, passes, given_up in zip(job.calibrations, progress.passes, progress.given_up, strict=True)
     ]
     return problems.restored(start.estimate), reports
 
@@ -95,7 +97,7 @@ def _from_prediction(regular: Regular, cancel: Cancel, job: Job) -> _Attempt:
             return None
         learned = problems.coil_matrix[at, ...], weights[at, ...], progress.filters[at]
         peak = job.patterns[at].peak if job.patterns else job.peak
-        return Report("predicted", 1, int(progress.passes[at]), Lesson(peak, *learned, marks[at, ...]))
+        return Report("predicted", 1, int(progress.passes[at]), SolverCalibration(peak, *learned, marks[at, ...]))
 
     return problems.restored(start.estimate), [report(at) for at in range(len(progress.passes))]
 
@@ -104,7 +106,7 @@ def _refine(problems: Scaled, start: Start, regular: Regular, filters: Tensor | 
     job = problems.job
     whole = pyramid_of(job, 1)[0]
     schedule = tuning.refinement(regular.lattices[0].factor, job.options)
-    reweighting = Reweighting(whole.grid, job, problems.noise_power, job.calibration, known_filters=filters)
+    reweighting = Reweighting(whole.grid, job, problems.noise_power, job.reference, known_filters=filters)
     return solve_level(job, whole, start, schedule, reweighting, problems.visible, cancel)
 
 
@@ -118,14 +120,13 @@ def _from_the_centre(cancel: Cancel, job: Job) -> _Attempt:
         if level.crop(~job.masks).any():
             reweighting = Reweighting(level.grid, job, problems.noise_power, start.reference, folded=level is levels[0])
             passes += solve_level(job, level, start, schedule, reweighting, problems.visible, cancel).passes
-        start = replace(start, trusted=1.25 * np.array(level.reach))
+        start = replace(start, unaliased=1.25 * np.array(level.reach))
     return problems.restored(start.estimate), [Report("pyramid", len(levels), int(count)) for count in passes]
 
 
 def working_bytes(job: Job) -> int:
     """A generous guess at what one problem needs on the array-API path."""
-    _, coils, frames, ny, nx = job.kspace.shape
-    ny, nx = job.trajectory.shape if job.trajectory else (ny, nx)
+    coils, (frames, ny, nx) = job.kspace.shape[1], job.mask.shape
     matrices = (2 * job.virtual_coils) ** 2 + (2 * frames) ** 2
     grid = pyramid((ny, nx), job.peak, 1)[0].grid
     floats = prod(grid) * (5 * matrices + 80 * job.virtual_coils * frames + 4 * coils * frames)

@@ -1,4 +1,4 @@
-"""Whether a lesson still holds. Its filters describe the object as well as the coils, so the data must resemble
+"""Whether a calibration still holds. Its filters describe the object as well as the coils, so the data must resemble
 those that it was learned from: the same up to scale, phase and noise, at the low frequencies that filters span."""
 
 import numpy as np
@@ -19,7 +19,7 @@ def fingerprints(job: Job) -> Tensor:
 
 
 def compare(job: Job) -> tuple[Array, Array]:
-    """For each problem, whether it resembles its lesson's fingerprint; and its phase against that, as a factor."""
+    """For each problem, whether it resembles its calibration's fingerprint; and its phase against that, as a factor."""
     xp, now, earlier = namespace(job.kspace), fingerprints(job), job.learned("fingerprint")
     sums = xp.stack([xp.sum(xp.conj(a) * b, axis=1) for a, b in ((now, now), (earlier, earlier), (earlier, now))])
     energy, earlier_energy, shared = to_host(sums).astype(complex)

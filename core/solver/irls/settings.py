@@ -8,4 +8,4 @@ def settings_of(job: Job) -> Settings:
     settings: Settings = {"effort": job.options.effort, "weighting": job.options.weighting}
     settings |= {f"{axis.value}_filter": f"{size[0]}x{size[1]}" for axis, size in filter_sizes(job).items()}
     settings |= {"extensions": "on" if job.options.extensions else "off"}
-    return settings | ({} if job.calibration is None else {"calibration": "separate"})
+    return settings | ({} if job.reference is None else {"calibration": "separate"})

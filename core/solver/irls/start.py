@@ -20,7 +20,7 @@ PREDICTION_BLOCK = 32, 128  # the most of a full centre that is worth fitting to
 class Start:
     estimate: Tensor
     # How far from the peak it is free of aliasing, for all problems or as (problem, 2). None for everywhere.
-    trusted: Array | tuple[float, float] | None = None
+    unaliased: Array | tuple[float, float] | None = None
     reference: Tensor | None = None  # (batch, coil, ky, kx), fully sampled
 
 
@@ -31,12 +31,12 @@ def plain_start(job: Job) -> Start:
     estimate = namespace(measured).asarray(measured, copy=True) if frames == 1 else _from_nearby_frames(job)
     if job.patterns and frames == 1:
         reaches = [_reach(full_centre(each.mask[0], job.centre)) for each in job.patterns]
-        return Start(estimate, np.array(reaches), job.calibration)
+        return Start(estimate, np.array(reaches), job.reference)
     if min(_widths(own)) >= 3 or own == shared:
-        return Start(estimate, _reach(own), job.calibration)
+        return Start(estimate, _reach(own), job.reference)
 
     # Frames that take turns at the centre borrow it from each other.
-    reference = job.calibration
+    reference = job.reference
     folded = measured.shape[1] > 1 and regular_factor(job.mask[0], job.centre)
     if reference is None and folded and min(_widths(shared)) >= CALIBRATION_LINES:
         reference = _mean_frame(job)[:, :, 0, *_around(shared, job.centre, (2 * REFERENCE_REACH,) * 2)]
@@ -67,10 +67,10 @@ class Regular:
             if lattice is None or not is_unbroken(sampled, job.centre, lattice):
                 return None
             lattices.append(lattice)
-        if job.calibration is None:
+        if job.reference is None:
             full, centre = full_centre(joint(job.mask), job.centre), job.centre
         else:
-            ny, nx = job.calibration.shape[-2:]
+            ny, nx = job.reference.shape[-2:]
             full, centre = (slice(0, ny), slice(0, nx)), (ny // 2, nx // 2)
         height, width = _widths(full)
         block = _around(full, centre, PREDICTION_BLOCK if height <= width else PREDICTION_BLOCK[::-1])
@@ -81,10 +81,10 @@ class Regular:
 
     def fit(self, job: Job, noise_power: Tensor) -> Tensor:
         xp = namespace(job.kspace)
-        if job.calibration is None:
+        if job.reference is None:
             block = _mean_frame(job)[:, :, 0, *self.block]
         else:  # its scale is its own
-            block = job.calibration[..., *self.block]
+            block = job.reference[..., *self.block]
             block = block / (xp.max(xp.abs(block), axis=(1, 2, 3), keepdims=True) + 1e-30)
         return prediction.fit_weights(block, self.lattices[0], noise_power)
 

@@ -1,4 +1,4 @@
-"""The data term of samples off the grid: their weighted misfit, with nothing but FFTs in the loop.
+"""The data term of non-Cartesian samples: their weighted misfit, with nothing but FFTs in the loop.
 
 The transform to the samples and back convolves an image with the trajectory's point spread function. That is a product
 on a grid of k-space with twice the points along each axis, which is four copies of the plain grid, half a step apart.
@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from aloha_mri.solver.backend import Tensor, constant, fft, namespace
+from aloha_mri.solver.encodings.trajectory.nufft import to_images
+from aloha_mri.solver.encodings.trajectory.weighted import WeightedSamples
 from aloha_mri.solver.irls.half_steps import SHIFTS
 from aloha_mri.solver.irls.least_squares import Equations, Penalty
-from aloha_mri.solver.offgrid.frames import Frame
-from aloha_mri.solver.offgrid.nufft import to_images
 
 # Rounding can leave the convolution slightly negative where nothing was measured, and conjugate gradients then diverge.
 RIDGE = 1e-4
@@ -22,14 +22,14 @@ RIDGE = 1e-4
 
 @dataclass(frozen=True)
 class Toeplitz:
-    pull: Tensor  # (batch, coil, frame, ky, kx): the weighted samples, gridded
+    right_hand_side: Tensor  # (batch, coil, frame, ky, kx): the weighted samples, gridded
     coverage: Tensor  # (frame, ky, kx): the convolution's diagonal
     on_grid: Tensor  # (frame, ky, kx): its factor on the plain grid
     between: Tensor  # (shift, frame, ky, kx): and on the others
-    trust: float  # beside that of samples on the grid
+    data_weight: float  # beside that of Cartesian samples
 
     @classmethod
-    def of(cls, frames: Sequence[Frame], grid: tuple[int, int], trust: float = 1.0) -> "Toeplitz":
+    def of(cls, frames: Sequence[WeightedSamples], grid: tuple[int, int], data_weight: float = 1.0) -> "Toeplitz":
         """The grid is uncentred."""
         xp, like = namespace(frames[0].samples), frames[0].samples
         doubled = 2 * grid[0], 2 * grid[1]
@@ -44,16 +44,19 @@ class Toeplitz:
         coverage = xp.abs(fft(folded)) * 2
 
         return cls(
-            pull=fft(xp.stack([frame.images(grid) for frame in frames], axis=1)[None, ...]),
+            right_hand_side=fft(xp.stack([frame.images(grid) for frame in frames], axis=1)[None, ...]),
             coverage=coverage,
             on_grid=factors[:, ::2, ::2] + RIDGE,
             between=xp.stack([factors[:, down::2, across::2] for down, across in SHIFTS]),
-            trust=trust,
+            data_weight=data_weight,
         )
 
     def equations(self, penalty: Penalty) -> Equations:
-        algebra, trust = penalty.algebra, penalty.trust * self.trust
-        on_grid, add_between = trust * self.on_grid, algebra.half_step_operator(trust[0, ...] * self.between)
+        algebra, data_weight = penalty.algebra, penalty.data_weight * self.data_weight
+        on_grid, add_between = (
+            data_weight * self.on_grid,
+            algebra.half_step_operator(data_weight[0, ...] * self.between),
+        )
 
         def curvature(kspace: Tensor) -> tuple[Tensor, Tensor]:
             images = algebra.ifft(kspace)
@@ -64,7 +67,7 @@ class Toeplitz:
 
         def gradient(kspace: Tensor) -> Tensor:
             total, _ = curvature(kspace)
-            total -= trust * self.pull
+            total -= data_weight * self.right_hand_side
             return total
 
-        return Equations(trust * self.coverage, gradient, curvature)
+        return Equations(data_weight * self.coverage, gradient, curvature)

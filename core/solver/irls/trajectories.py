@@ -1,4 +1,4 @@
-"""A problem whose samples lie off the grid: the same pyramid and penalty, with a trajectory as the data term."""
+"""A non-Cartesian problem: the same pyramid and penalty, with a trajectory as the data term."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aloha_mri.data.finding import MARK, Rule
+from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, inner, namespace, zeros
+from aloha_mri.solver.encodings.noncartesian import NonCartesian
+from aloha_mri.solver.encodings.trajectory.centred import images_of, kspace_of, padded, without_oversampling
+from aloha_mri.solver.encodings.trajectory.error import estimate_error
+from aloha_mri.solver.encodings.trajectory.weighted import WeightedSamples
 from aloha_mri.solver.irls import trajectory_tuning as tuning
 from aloha_mri.solver.irls.algebra import algebra_for
 from aloha_mri.solver.irls.extent import WIDENINGS, find_extent, past_the_rim, unfolds, widened
@@ -21,33 +27,38 @@ from aloha_mri.solver.irls.toeplitz import Toeplitz
 from aloha_mri.solver.irls.tuning import INVISIBLE
 from aloha_mri.solver.irls.vectors import TINY
 from aloha_mri.solver.job import Cancel, Job, Report, Result, Settings
-from aloha_mri.solver.offgrid.centred import images_of, kspace_of, narrowed, padded
-from aloha_mri.solver.offgrid.error import estimate_error
-from aloha_mri.solver.offgrid.frames import Frame
 from aloha_mri.solver.quality.error import ErrorEstimate
 
-CONTRADICTED = (
+CONTRADICTED = Rule(
+    "trajectory-misfit",
+    MARK,
     "No image fits the samples at their stated positions, so this one may be wrong;"
-    " check the trajectory, its unit and its delays."
+    " check the trajectory, its unit and its delays.",
+    misfit=0.1,  # of the samples' energy, beyond noise
 )
-FAR_TOO_LARGE = (
+# So wide an image fits a few readouts wherever they are said to lie, which hides their misfit.
+FAR_TOO_LARGE = Rule(
+    "object-too-large",
+    MARK,
     "The samples fit only an object that is far larger than the image, so it may be wrong;"
-    " check the trajectory, its unit and the field of view."
+    " check the trajectory, its unit and the field of view.",
+    widening=WIDENINGS[-1],
 )
 
 
 class _Solution(NamedTuple):
     kspace: Tensor  # centred (1, coil, frame, ky, kx)
-    frames: Sequence[Frame]  # in its grid's steps
+    frames: Sequence[WeightedSamples]  # in its grid's steps
     settings: Settings
     levels: int
     passes: int
 
 
 def solve_trajectory(job: Job, cancel: Cancel) -> Result:
-    assert job.trajectory
-    xp, problem, shape = namespace(job.kspace), Scaled.of(job), job.trajectory.shape
-    frames = [Frame.of(_samples(problem.job, at), own) for at, own in enumerate(job.trajectory.positions)]
+    assert isinstance(job.encoding, NonCartesian)
+    xp, problem, shape = namespace(job.kspace), Scaled.of(job), job.mask.shape[1:]
+    positions = map(job.encoding.planes[0].trajectory, range(len(job.mask)))
+    frames = [WeightedSamples.of(_samples(problem.job, at, own), own) for at, own in enumerate(positions)]
     noise_power = float(xp.sum(problem.noise_power))
     extent = find_extent(frames, noise_power, algebra_for(job.kspace, job.options), cancel)
 
@@ -65,31 +76,31 @@ def solve_trajectory(job: Job, cancel: Cancel) -> Result:
     for at, frame in enumerate(solution.frames):
         cancel()
         held = float(frame.energy() * xp.sum(problem.scale) ** 2)
-        finished.append(_finish(replace(frame, samples=_samples(job, at)), held, solved[at], job))
+        finished.append(_finish(replace(frame, samples=_samples(job, at, frame.positions)), held, solved[at], job))
     kspaces, errors, misfits = zip(*finished, strict=True)
-    # So wide an image fits a few readouts wherever they are said to lie, which hides their misfit.
-    doubt = FAR_TOO_LARGE if WIDENINGS[-1] in extent.widening else ""
-    doubt = CONTRADICTED if np.median(misfits) > tuning.MOST_MISFIT else doubt
-    report = Report("pyramid", solution.levels, solution.passes, doubt=doubt, errors=errors)
-    kspace = xp.stack([narrowed(each, shape) for each in kspaces], axis=1)[None, ...]
+    findings, widening = CONTRADICTED.above(np.median(misfits), CONTRADICTED.misfit), max(extent.widening)
+    findings += FAR_TOO_LARGE.when(widening >= FAR_TOO_LARGE.widening, widening, FAR_TOO_LARGE.widening)
+    report = Report("pyramid", solution.levels, solution.passes, findings=findings, errors=errors)
+    kspace = xp.stack([without_oversampling(each, shape) for each in kspaces], axis=1)[None, ...]
     return Result(kspace, solution.settings, (report,))
 
 
 def _solve(
-    problem: Scaled, frames: Sequence[Frame], grid: tuple[int, int], contradiction: float, cancel: Cancel
+    problem: Scaled, frames: Sequence[WeightedSamples], grid: tuple[int, int], contradiction: float, cancel: Cancel
 ) -> _Solution:
     """`grid` has the image's pixels, and may have more of them."""
-    assert problem.job.trajectory
-    (ny, nx), shape = grid, problem.job.trajectory.shape
+    (ny, nx), shape = grid, problem.job.mask.shape[1:]
     if grid != shape:
-        frames = [Frame.of(frame.samples, frame.positions * (nx / shape[1], ny / shape[0])) for frame in frames]
+        frames = [
+            WeightedSamples.of(frame.samples, frame.positions * (nx / shape[1], ny / shape[0])) for frame in frames
+        ]
     on_grid = _empty_job(problem.job, _reached(frames, grid))
     levels, passes = _fill(on_grid, frames, problem.noise_power, contradiction, cancel)
     settings = settings_of(on_grid) | ({} if grid == shape else {"solved_matrix": f"{nx}x{ny}"})
     return _Solution(padded(on_grid.kspace, grid), frames, settings, levels, passes)
 
 
-def _finish(measured: Frame, held: float, kspace: Tensor, job: Job) -> tuple[Tensor, ErrorEstimate, float]:
+def _finish(measured: WeightedSamples, held: float, kspace: Tensor, job: Job) -> tuple[Tensor, ErrorEstimate, float]:
     """A frame's (coil, ky, kx), its error, and the share of its samples that neither it nor noise explains.
 
     `held` is the samples' energy in the virtual coils. What lies outside them contradicts nothing.
@@ -103,42 +114,43 @@ def _finish(measured: Frame, held: float, kspace: Tensor, job: Job) -> tuple[Ten
     return kspace, error, (misfit - noise) / (held + TINY)
 
 
-def _fill(job: Job, frames: Sequence[Frame], noise: Tensor, contradiction: float, cancel: Cancel) -> tuple[int, int]:
+def _fill(
+    job: Job, frames: Sequence[WeightedSamples], noise: Tensor, contradiction: float, cancel: Cancel
+) -> tuple[int, int]:
     """Fill the job's empty k-space from the centre outward. Returns the counts of levels and passes."""
     estimate = job.kspace
     estimate[...] = _first_guess(frames, estimate.shape[-2:])[None, :, None, ...]
     noise = noise * float(np.concatenate([frame.weights for frame in frames]).mean())  # a cell averages its samples
     levels = pyramid(estimate.shape[-2:], job.centre, job.options.levels)
-    trusted, passes = (tuning.first_reach(len(frames)),) * 2, 0
+    unaliased, passes = (tuning.first_reach(len(frames)),) * 2, 0
     for level, schedule in zip(levels, tuning.schedules(len(levels), len(frames), job.options), strict=True):
-        data = Toeplitz.of([frame.within(level.reach) for frame in frames], level.grid, tuning.trust(len(frames)))
+        data = Toeplitz.of([frame.within(level.reach) for frame in frames], level.grid, tuning.data_weight(len(frames)))
 
         # What contradicts the model would be amplified like noise, and it grows with the signal.
-        energy = inner(data.pull, data.pull)
-        noise_power = noise + energy * (tuning.error_share(contradiction) / prod(data.pull.shape))
+        energy = inner(data.right_hand_side, data.right_hand_side)
+        noise_power = noise + energy * (tuning.error_share(contradiction) / prod(data.right_hand_side.shape))
         visible = noise + energy * (INVISIBLE / prod(estimate.shape)) + TINY
         reweighting = Reweighting(level.grid, job, noise_power)
-        progress = solve_level(job, level, Start(estimate, trusted), schedule, reweighting, visible, cancel, data)
+        progress = solve_level(job, level, Start(estimate, unaliased), schedule, reweighting, visible, cancel, data)
         passes += int(progress.passes[0])
-        trusted = 1.25 * level.reach[0], 1.25 * level.reach[1]
+        unaliased = 1.25 * level.reach[0], 1.25 * level.reach[1]
     return len(levels), passes
 
 
-def _first_guess(frames: Sequence[Frame], shape: tuple[int, int]) -> Tensor:
+def _first_guess(frames: Sequence[WeightedSamples], shape: tuple[int, int]) -> Tensor:
     """Centred (coil, ky, kx), by gridding all frames as one."""
     xp, merged = namespace(frames[0].samples), frames[0]
     if len(frames) > 1:
         samples = xp.concat([frame.samples for frame in frames], axis=1)
-        merged = Frame.of(samples, np.concatenate([frame.positions for frame in frames]))
+        merged = WeightedSamples.of(samples, np.concatenate([frame.positions for frame in frames]))
     return kspace_of(merged.images(shape))
 
 
-def _samples(job: Job, frame: int) -> Tensor:
-    assert job.trajectory
-    return job.kspace[0, :, frame, 0, : len(job.trajectory.positions[frame])]
+def _samples(job: Job, frame: int, positions: Array) -> Tensor:
+    return job.kspace[0, :, frame, 0, : len(positions)]
 
 
-def _reached(frames: Sequence[Frame], shape: tuple[int, int]) -> tuple[int, int]:
+def _reached(frames: Sequence[WeightedSamples], shape: tuple[int, int]) -> tuple[int, int]:
     """The part of k-space that is worth solving."""
     x, y = np.max([np.abs(frame.positions).max(axis=0, initial=0) for frame in frames], axis=0)
     return min(shape[0], 2 * ceil(y) + 4), min(shape[1], 2 * ceil(x) + 4)

@@ -16,29 +16,29 @@ class Term:
     """One part of the penalty."""
 
     weight: float
-    floor: float  # below this share of a channel's mean energy, a component counts as absent
+    epsilon: float  # below this share of a channel's mean energy, a component counts as absent
 
 
 @dataclass(frozen=True)
 class Schedule:
     """The passes of one level. Each is a reweighting, and then steps of conjugate gradients."""
 
-    looseness: tuple[float, ...]  # in the first passes the floors are this many times higher
+    epsilon_scale: tuple[float, ...]  # in the first passes the epsilons are this many times higher
     steps: tuple[int, ...]  # of each pass; the last holds from there on
     most_passes: int
     settled: float  # a pass that changes the missing samples by less than this share of the visible power is the last
     good_start: float = 0.0  # so is a first pass that changes them by less than this
     bad_start: float = math.inf  # and one that changes them by more than this is the last, because it is in vain
 
-    def looseness_at(self, index: int) -> float:
-        return self.looseness[index] if index < len(self.looseness) else 1.0
+    def epsilon_scale_at(self, index: int) -> float:
+        return self.epsilon_scale[index] if index < len(self.epsilon_scale) else 1.0
 
     def steps_at(self, index: int) -> int:
         return self.steps[min(index, len(self.steps) - 1)]
 
     def is_settled(self, index: int, change: Array) -> Array:
         enough = max(self.settled, 0 if index else self.good_start)
-        return ((change < enough) & (index >= len(self.looseness))) | (index + 1 >= self.most_passes)
+        return ((change < enough) & (index >= len(self.epsilon_scale))) | (index + 1 >= self.most_passes)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Tuning:
     frames: Term  # Hankel matrices with the frames side by side
     local_frames: Term  # the frames' covariance around each pixel
     local_bands: Term  # the bands' covariance around each pixel
-    trust: float  # the data term's weight at the usual noise
+    data_weight: float  # the data term's weight at the usual noise
     levels: tuple[Schedule, Schedule, Schedule]  # the first of the pyramid, the middle ones and the last
 
 
@@ -62,11 +62,11 @@ STATIC = Tuning(
     frames=Term(0.0, 1.0),
     local_frames=Term(0.0, 1.0),
     local_bands=Term(1.5, 0.012),
-    trust=10.0,
+    data_weight=10.0,
     levels=(
-        Schedule(looseness=(10, 6.3, 4, 2.5, 1.6), steps=(10,), most_passes=14, settled=0.002),
-        Schedule(looseness=(6, 2.5), steps=(4, 9), most_passes=8, settled=0.005),
-        Schedule(looseness=(6, 2.5), steps=(3, 7, 8), most_passes=7, settled=0.01),
+        Schedule(epsilon_scale=(10, 6.3, 4, 2.5, 1.6), steps=(10,), most_passes=14, settled=0.002),
+        Schedule(epsilon_scale=(6, 2.5), steps=(4, 9), most_passes=8, settled=0.005),
+        Schedule(epsilon_scale=(6, 2.5), steps=(3, 7, 8), most_passes=7, settled=0.01),
     ),
 )
 SERIES = replace(
@@ -76,20 +76,20 @@ SERIES = replace(
     frames=Term(8.0, 0.016),
     local_frames=Term(0.9, 0.06),
     local_bands=Term(1.0, 0.009),
-    trust=15.0,
+    data_weight=15.0,
     levels=(
-        Schedule(looseness=(10, 5, 2.5), steps=(8, 8, 8, 8, 10), most_passes=20, settled=0.008),
-        Schedule(looseness=(4.5, 2.1), steps=(4, 7, 7, 9), most_passes=8, settled=0.02),
-        Schedule(looseness=(4.5, 2.1), steps=(4, 6, 6, 9), most_passes=7, settled=0.035),
+        Schedule(epsilon_scale=(10, 5, 2.5), steps=(8, 8, 8, 8, 10), most_passes=20, settled=0.008),
+        Schedule(epsilon_scale=(4.5, 2.1), steps=(4, 7, 7, 9), most_passes=8, settled=0.02),
+        Schedule(epsilon_scale=(4.5, 2.1), steps=(4, 6, 6, 9), most_passes=7, settled=0.035),
     ),
 )
 REFERENCE = Term(30.0, 0.001)  # the Hankel matrix of separate reference lines
 
 # Noise's power over the bands' mean energy: its usual value, and the range in which it moves the constants.
 USUAL_NOISE, NOISE_RANGE = 0.1, (1e-3, 10.0)
-# With more noise than usual, the floors rise and the data are trusted less, by these powers of the excess.
-HANKEL_POWER, BAND_POWER, TRUST_POWER = 0.24, 0.4, -0.54
-NOISY_TRUST = 0.1  # lower, when the measured samples are to be denoised too
+# With more noise than usual, the epsilons rise and the data weigh less, by these powers of the excess.
+HANKEL_POWER, BAND_POWER, DATA_WEIGHT_POWER = 0.24, 0.4, -0.54
+NOISY_DATA_WEIGHT = 0.1  # lower, when the measured samples are to be denoised too
 
 SERIES_ACCELERATION = 4  # up to which its schedules hold as they stand
 INVISIBLE = 4e-4  # of the mean power of a sample: an error that does not show even where there is no noise
@@ -97,20 +97,19 @@ PREDICTION_SOURCES = 10  # lattice points that a missing sample is predicted fro
 PREDICTION_RIDGE = 0.3  # of the noise's power
 BAD_START = 10.0  # see `Schedule`
 MOST_STEP = 4  # between measured lines, beyond which prediction is too poor a start
-UNLIKE_SHARE = 0.12  # of a fingerprint's energy that may be new before a lesson is learned again
+UNLIKE_SHARE = 0.12  # of a fingerprint's energy that may be new before a calibration is learned again
 
 # Groups of lines with phases of their own: each shot by itself, and then all groups side by side.
-SHOTS_APART = Schedule(looseness=(5,), steps=(8,), most_passes=2, settled=0.1)
-SHOTS_TOGETHER = Schedule(looseness=(), steps=(6,), most_passes=3, settled=0.05)
-POLARITIES_TOGETHER = Schedule(looseness=(3.5,), steps=(5,), most_passes=1, settled=0.0)
+SHOTS_APART = Schedule(epsilon_scale=(5,), steps=(8,), most_passes=2, settled=0.1)
+SHOTS_TOGETHER = Schedule(epsilon_scale=(), steps=(6,), most_passes=3, settled=0.05)
+POLARITIES_TOGETHER = Schedule(epsilon_scale=(3.5,), steps=(5,), most_passes=1, settled=0.0)
 FIT_STEPS = 3  # of one image to the samples of all groups
-# The polarities' phase: a polynomial, improved once for each looseness.
-PHASE_DEGREE, PHASE_LOOSENESS, PHASE_RIDGE = 3, (30, 30, 10, 3), 0.003
+# The polarities' phase: a polynomial, improved once for each scale of epsilon.
+PHASE_DEGREE, PHASE_EPSILON_SCALES, PHASE_RIDGE = 3, (30, 30, 10, 3), 0.003
 PHASE_CROP = 48  # samples of k-space that it is found from
 ONE_COIL_GAIN = 0.02  # of the penalty: with one coil, a phase that is not there can gain nearly as much
 # The shots' phases: the samples of k-space that they span, and the share of the mean signal below which they are zero.
 PHASE_REACH, PHASE_FLOOR = 16, 0.003
-MOST_DISAGREEMENT = 0.02  # of the shots' energy, beyond which their phases are not believed
 
 CONJUGATE_SHARE = 0.9  # how far the image's phase is relied on to be smooth
 MOMENTUM = 0.4  # from one reweighting to the next
@@ -135,19 +134,21 @@ def schedules(depth: int, mask: Array, options: Options) -> list[Schedule]:
 def refinement(factor: int, options: Options) -> Schedule:
     """For a start by linear prediction, whose noise grows with the lattice's acceleration `factor`."""
     if factor == 2:
-        schedule = Schedule(looseness=(), steps=(5,), most_passes=4, settled=0.07, good_start=0.25)
+        schedule = Schedule(epsilon_scale=(), steps=(5,), most_passes=4, settled=0.07, good_start=0.25)
     elif factor == 3:
-        schedule = Schedule(looseness=(2.5,), steps=(6,), most_passes=5, settled=0.07)
+        schedule = Schedule(epsilon_scale=(2.5,), steps=(6,), most_passes=5, settled=0.07)
     else:
-        schedule = Schedule(looseness=(6, 2.5), steps=(6, 6, 8), most_passes=8, settled=0.03)
+        schedule = Schedule(epsilon_scale=(6, 2.5), steps=(6, 6, 8), most_passes=8, settled=0.03)
     return replace(with_effort(schedule, options), bad_start=BAD_START)
 
 
 def with_effort(schedule: Schedule, options: Options) -> Schedule:
     if options.effort == "fast":
-        looseness = schedule.looseness[::2]
-        return replace(schedule, looseness=looseness, most_passes=len(looseness) + 1 + len(looseness) // 2)
+        epsilon_scale = schedule.epsilon_scale[::2]
+        return replace(
+            schedule, epsilon_scale=epsilon_scale, most_passes=len(epsilon_scale) + 1 + len(epsilon_scale) // 2
+        )
     if options.effort == "thorough":
         steps = tuple(count * 3 // 2 for count in schedule.steps)
-        return Schedule(schedule.looseness, steps, 2 * schedule.most_passes, schedule.settled / 4)
+        return Schedule(schedule.epsilon_scale, steps, 2 * schedule.most_passes, schedule.settled / 4)
     return schedule

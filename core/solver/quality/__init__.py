@@ -1,1 +1,1 @@
-"""What completed k-space says about itself: its noise and its error. All of it works on the host."""
+"""What completed k-space says about itself: its error. All of it works on the host."""

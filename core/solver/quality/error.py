@@ -2,12 +2,18 @@
 
 from typing import NamedTuple
 
-# Of the error that noise does not explain.
-LIMIT = 0.03
-FOLDING_LIMIT = 0.0015  # for regular sampling that the coils can hardly unfold, whose error looks like anatomy
-SERIES_LIMIT = 0.05  # for frames that are sampled differently, whose estimate is rougher
+from aloha_mri.data.finding import MARK, Findings, Rule
 
-_NOISE_MARGIN = 0.05  # of the noise's part, which chance adds to the rest
+# The sentence has no figure of one image's, so that a scan's many images give one warning.
+HIGH_ERROR = Rule(
+    "high-error",
+    MARK,
+    "The estimated error, beyond what noise explains, is over {threshold:g}, so the image may be wrong; sample more.",
+    limit=0.03,
+    folding_limit=0.0015,  # for regular sampling that the coils can hardly unfold, whose error looks like anatomy
+    series_limit=0.05,  # for frames that are sampled differently, whose estimate is rougher
+    noise_margin=0.05,  # of the noise's part, which chance adds to the rest
+)
 
 
 class ErrorEstimate(NamedTuple):
@@ -15,14 +21,9 @@ class ErrorEstimate(NamedTuple):
 
     total: float
     noise: float = 0.0  # the part of it that is the noise of the samples that were not measured
-    limit: float = LIMIT
+    limit: float = HIGH_ERROR.limit
 
     @property
-    def objections(self) -> tuple[str, ...]:
-        """Their text has no figure of this image's, so that a scan's many images give one warning."""
-        if self.total - (1 + _NOISE_MARGIN) * self.noise <= self.limit:
-            return ()
-        return (
-            f"The estimated error, beyond what noise explains, is over {self.limit:g}, so the image may be wrong;"
-            " sample more.",
-        )
+    def findings(self) -> Findings:
+        unexplained = self.total - (1 + HIGH_ERROR.noise_margin) * self.noise
+        return HIGH_ERROR.when(not unexplained <= self.limit, unexplained, self.limit)  # NaN is too high as well

@@ -12,15 +12,32 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, namespace, to_host
 from aloha_mri.solver.lattice import Lattice, find_lattice
-from aloha_mri.solver.quality.error import FOLDING_LIMIT, LIMIT, SERIES_LIMIT, ErrorEstimate
+from aloha_mri.solver.quality.error import HIGH_ERROR, ErrorEstimate
 from aloha_mri.solver.quality.folding import coil_contrast
 from aloha_mri.solver.quality.neighbours import Neighbours, measured_neighbours
-from aloha_mri.solver.quality.noise import quiet_covariance, without_signal
+from aloha_mri.solver.rim import quiet_covariance, without_signal
 from aloha_mri.solver.sampling import regular_factor
-from aloha_mri.solver.survey import Survey, has_whole_readouts
+from aloha_mri.solver.survey import SampleSurvey, has_whole_readouts
+
+BLIND_COILS = Rule(
+    "blind-coils",
+    CHOICE,
+    "the coils look alike along an axis that regular sampling folds, so the error is estimated as for one coil, and"
+    " held to a stricter limit",
+    contrast=0.03,  # between the coils' views; head arrays have 0.3 and more
+)
+MANY_FOLDS = Rule(
+    "many-folds",
+    CHOICE,
+    "regular undersampling by {value:.1f} leaves its error as sharp copies of the anatomy, so that is held to a"
+    " stricter limit",
+    factor=4.5,
+    sampled=0.5,  # of k-space: a mask that holds more is not looked at
+)
 
 # Fitted on brains, phantoms and series, under regular and random masks. The shares are of a sample's power.
 _SHORTFALL_WEIGHT = 1.2  # for one coil
@@ -29,15 +46,13 @@ _FAR_SHARE, _NEAR, _FAR = 0.04, 1.6, 5.0  # for each step from near to far from 
 _SERIES_SHORTFALL_WEIGHT, _SERIES_FILLED_SHARE = 5.2, 0.025
 _MOST_COILS = 8  # more help no further
 
-_MOST_SAFE_FOLDS = 4.5  # of regular sampling. Beyond it, what error there is comes as sharp copies of the anatomy.
-_LEAST_CONTRAST = 0.03  # between the coils' views; head arrays have 0.3 and more
 _LEAST_OF_SURVEY, _MOST_OF_SURVEY = 0.7, 2.0  # the noise in the quiet parts, beside that which the survey found
 _SMOOTHING = 3  # samples along the readout
 _PART_SAMPLES = 1 << 18  # that are handled at a time, so that a volume is never copied
 
 
 def estimate_errors(
-    filled: Tensor, mask: Array, centre: tuple[int, int], survey: Survey, volume: bool
+    filled: Tensor, mask: Array, centre: tuple[int, int], survey: SampleSurvey, volume: bool
 ) -> list[ErrorEstimate]:
     """One for each frame; a volume is one. `centre` is on (ky, kx), or a volume's (kz, ky)."""
     frames, coils = 1 if volume else len(mask), min(filled.shape[0], _MOST_COILS)
@@ -49,13 +64,14 @@ def estimate_errors(
     if frames > 1 and (mask != mask[0]).any():
         errors = _series_errors(power, _changing_power(filled, survey.scale), mask, noise, coils)
         usual = np.median((errors / energy)[missing > 0] / missing[missing > 0])  # one frame's own scatters too much
-        unexplained, limit = usual * missing * energy, SERIES_LIMIT
+        unexplained, limit = usual * missing * energy, HIGH_ERROR.series_limit
     else:
         plane = mask[..., 0] if volume else mask[0]
         blind = _are_coils_blind(filled, power, find_lattice(plane, centre), volume)
         unexplained = _own_errors(power, mask, noise, 1 if blind else coils, volume)
-        folds = regular_factor(plane, centre) if mask.mean() < 0.5 else None
-        limit = FOLDING_LIMIT if blind or (folds and folds > _MOST_SAFE_FOLDS) else LIMIT
+        folds = regular_factor(plane, centre) if mask.mean() < MANY_FOLDS.sampled else None
+        is_strict = blind or (folds and MANY_FOLDS.above(folds, MANY_FOLDS.factor))
+        limit = HIGH_ERROR.folding_limit if is_strict else HIGH_ERROR.limit
 
     errors = noise * missing + unexplained
     full = energy + errors
@@ -66,12 +82,11 @@ def estimate_errors(
 
 
 def _are_coils_blind(filled: Tensor, power: Array, lattice: Lattice | None, volume: bool) -> bool:
-    """Whether they look alike along an axis that regular sampling folds."""
     if lattice is None:
         return False
     slab, *peak = map(int, np.unravel_index(power.argmax(), power.shape))
     strongest = (filled, (slab, *peak)) if volume else (filled[:, slab, ...], tuple(peak))
-    return coil_contrast(*strongest, lattice) < _LEAST_CONTRAST
+    return bool(BLIND_COILS.below(coil_contrast(*strongest, lattice), BLIND_COILS.contrast))
 
 
 def _own_errors(power: Array, mask: Array, noise: float, coils: int, volume: bool) -> Array:
@@ -118,7 +133,7 @@ def _summed(
     return np.bincount(missing // (cells.size // frames), errors, frames)
 
 
-def _noise_power(filled: Tensor, mask: Array, survey: Survey) -> float:
+def _noise_power(filled: Tensor, mask: Array, survey: SampleSurvey) -> float:
     """Of a sample in all coils, in the survey's unit."""
     surveyed, covariance = survey.noise**2 * len(survey.covariance), quiet_covariance(filled, mask)
     if covariance is None:

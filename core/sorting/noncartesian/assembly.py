@@ -62,7 +62,7 @@ def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, c
         frames.append(_frame(arrival, inventory.heads[own], off_centre[own], lost, encoding))
     for index in set(frame_of[spiked].tolist()):
         frames[index] = frames[index].warned("a spike outshines the echo; taking its samples as not measured")
-    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, samples=samples.behind(data))
+    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, encoding=samples)
     buffer = buffer.noted(AlohaTrajectory=traces.shape)
     if traces.delays:
         figures = [f"{value:z.3f}" for value in traces.delays]

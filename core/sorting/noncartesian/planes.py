@@ -5,16 +5,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aloha_mri.data.samples import Samples
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array, to_image
-from aloha_mri.solver.offgrid import OffGrid
+from aloha_mri.solver.encodings.noncartesian import NonCartesian
+from aloha_mri.solver.encodings.trajectory.plane import Plane
 from aloha_mri.sorting.noncartesian.tracing import Traces
 
+UNMATCHED = Rule(
+    "unmatched-readouts",
+    CHOICE,
+    "{value:.1%} of a stack's readouts lack their like in another partition, and are left out so that the rest can be"
+    " transformed along kz",
+    share=0.05,  # with more, each partition is solved by itself
+)
+
 _SAME_PATH = 0.02  # grid steps
-_MOST_LEFT_OUT = 0.05  # of a stack's readouts, so that the rest can be transformed along kz
 
 
-def sort_into_planes(traces: Traces, frames: Array, rows: Array) -> Samples:
+def sort_into_planes(traces: Traces, frames: Array, rows: Array) -> NonCartesian:
     """`rows` are the readouts' partitions on the grid."""
     measured = tuple(np.unique(rows).tolist())
     members = [np.flatnonzero(rows == row) for row in measured]
@@ -22,14 +30,14 @@ def sort_into_planes(traces: Traces, frames: Array, rows: Array) -> Samples:
     planes = [_plane(traces, frames, own) for own in (members if columns is None else columns)]
     if columns is not None:
         slices = to_image(np.stack([plane.samples for plane in planes]), (0,))
-        planes = [OffGrid(samples, planes[0].positions, planes[0].frame) for samples in slices]
-    return Samples(tuple(planes), measured, transformed=columns is not None)
+        planes = [Plane(samples, planes[0].positions, planes[0].frame) for samples in slices]
+    return NonCartesian(tuple(planes), measured, transformed=columns is not None)
 
 
-def _plane(traces: Traces, frames: Array, chosen: Array) -> OffGrid:
+def _plane(traces: Traces, frames: Array, chosen: Array) -> Plane:
     paths = [traces.paths[index] for index in chosen]
     samples = np.concatenate([traces.data[index] for index in chosen], axis=1)
-    return OffGrid(samples, np.concatenate(paths), np.repeat(frames[chosen], [len(path) for path in paths]))
+    return Plane(samples, np.concatenate(paths), np.repeat(frames[chosen], [len(path) for path in paths]))
 
 
 def _columns(paths: Sequence[Array], frames: Array, members: Sequence[Array]) -> Array | None:
@@ -47,6 +55,7 @@ def _columns(paths: Sequence[Array], frames: Array, members: Sequence[Array]) ->
         for index in own.tolist():
             stacks[int(first_of[same_as[index]])][partition].append(index)
     columns = np.array([column for stack in stacks.values() for column in zip(*stack, strict=False)], int)
-    if columns.size < (1 - _MOST_LEFT_OUT) * len(paths) or set(frames[columns[:, 0]]) != set(frames):
+    left_out = 1 - columns.size / len(paths)
+    if columns.size < (1 - UNMATCHED.share) * len(paths) or set(frames[columns[:, 0]]) != set(frames):
         return None
-    return columns.T
+    return columns.T if not left_out or UNMATCHED.fire(left_out, UNMATCHED.share) else None

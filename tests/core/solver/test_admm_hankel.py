@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aloha_mri.simulate.phantom import add_noise
-from aloha_mri.solver.admm.completion import Samples, complete_planes
+from aloha_mri.solver.admm.completion import KnownValues, complete_planes
 from aloha_mri.solver.admm.hankel import Hankel
 from aloha_mri.solver.admm.lmafit import lmafit
 
@@ -61,6 +61,6 @@ def test_recovers_a_signal_of_known_rank_exactly(coils, stacked):
     truth = point_sources(4, coils, hankel.shape)[None]
     assert np.linalg.matrix_rank(hankel.lift(truth)[0], rtol=1e-4) == 4
     known = np.broadcast_to(np.random.default_rng(1).random(hankel.shape) < 0.4, truth.shape)
-    completed, ranks = complete_planes(Samples(truth * known, known), hankel, 1e-3, 1e3, 150, never)
+    completed, ranks = complete_planes(KnownValues(truth * known, known), hankel, 1e-3, 1e3, 150, never)
     assert 4 <= ranks[0] <= 6
     assert np.linalg.norm(completed - truth) < 1e-4 * np.linalg.norm(truth)

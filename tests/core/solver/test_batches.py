@@ -8,6 +8,7 @@ import pytest
 from aloha_mri.simulate.masks import kt_lines, random_lines, regular_lines
 from aloha_mri.simulate.phantom import phantom_kspace
 from aloha_mri.solver import Options, plan, solve
+from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.solver.irls.penalties import Reweighting
 from aloha_mri.solver.job import join
 
@@ -19,7 +20,8 @@ def job_of(mask, shift=(0, 0), z=0.0, groups=None, options=OPTIONS):
     kspace = np.roll(phantom_kspace(SHAPE, 3, z=z, noise=0.005), shift, axis=(1, 2))
     if mask.ndim == 3:
         kspace = np.stack([kspace] * len(mask), axis=1)
-    (job,) = replace(plan(kspace, mask, options), groups=groups).jobs()
+    work = plan(kspace, mask, options)
+    (job,) = (work if groups is None else replace(work, encoding=EchoTrain.of(groups))).jobs()
     return replace(job, peak=(SHAPE[0] // 2 + shift[0], SHAPE[1] // 2 + shift[1]))
 
 
@@ -40,7 +42,9 @@ def batch_sizes(monkeypatch):
         for own, kspace, report in zip(alone, together.kspace, together.reports, strict=True):
             assert np.linalg.norm(kspace - own.kspace[0]) < 1e-5 * np.linalg.norm(kspace)
             assert (report.start, report.passes) == (start, own.reports[0].passes)
-            assert (report.lesson and report.lesson.peak) == (own.reports[0].lesson and own.reports[0].lesson.peak)
+            assert (report.calibration and report.calibration.peak) == (
+                own.reports[0].calibration and own.reports[0].calibration.peak
+            )
         return list(dict.fromkeys(sizes))
 
     monkeypatch.setattr(Reweighting, "penalty", counted)
@@ -59,12 +63,12 @@ def test_irregular_masks_and_peaks_differ_in_one_batch(batch_sizes):
     assert batch_sizes(jobs, "pyramid") == [3, 2]
 
 
-def test_regular_slices_are_batched_by_mask_and_take_lessons_with_other_peaks(batch_sizes):
+def test_regular_slices_are_batched_by_mask_and_take_calibrations_with_other_peaks(batch_sizes):
     even = regular_lines(64, 2, 16)
     jobs = [job_of(even), job_of(np.roll(even, 1, axis=0)), job_of(even, (0, -1), 0.2)]
     assert batch_sizes(jobs, "predicted") == [2, 1]
-    taught = [replace(job, peak=(32, 26), lessons=(solve(job).reports[0].lesson,)) for job in jobs]
-    assert batch_sizes(taught, "reused") == [2, 1]
+    reusing = [replace(job, peak=(32, 26), calibrations=(solve(job).reports[0].calibration,)) for job in jobs]
+    assert batch_sizes(reusing, "reused") == [2, 1]
 
 
 def test_series_are_batched_by_mask_and_epi_by_peak_too(batch_sizes):

@@ -107,14 +107,14 @@ def test_a_batch_goes_up_once_and_comes_back_once(job, uploads, reads, reweighti
     assert difference(result.kspace, solve(job).kspace) < 1e-4
 
 
-def test_lessons_and_geometric_coils_work_on_the_device(uploads):
+def test_calibrations_and_geometric_coils_work_on_the_device(uploads):
     job = next(plan(phantom_kspace((32, 48), 10), regular_lines(32, 2, 12), Options(virtual_coils=4)).jobs())
     first = solve(job, "cuda")
-    taught = replace(job, lessons=(first.reports[0].lesson,))
-    second = solve(taught, "cuda")
+    reusing = replace(job, calibrations=(first.reports[0].calibration,))
+    second = solve(reusing, "cuda")
     assert [result.reports[0].start for result in (first, second)] == ["predicted", "reused"]
     assert difference(first.kspace, solve(job).kspace) < 1e-4
-    assert difference(second.kspace, solve(taught).kspace) < 1e-4
+    assert difference(second.kspace, solve(reusing).kspace) < 1e-4
 
 
 def test_batches_fit_the_free_memory(job, uploads, monkeypatch):

@@ -30,8 +30,8 @@ def error(kspace, truth, axes=(-2, -1)):
     return nmse(*(root_sum_of_squares(to_image(each, axes)) for each in (kspace, truth)))
 
 
-def job_of(kspace, lesson=None):
-    return replace(next(plan(kspace, HALF, Options()).jobs()), lessons=(lesson,))
+def job_of(kspace, calibration=None):
+    return replace(next(plan(kspace, HALF, Options()).jobs()), calibrations=(calibration,))
 
 
 @pytest.mark.parametrize(
@@ -92,16 +92,16 @@ def test_effort_orders_the_work_and_the_error():
     assert fast.settings["effort"] == "fast"
 
 
-def test_a_lesson_is_used_while_it_fits_and_only_then():
-    lesson = solve(job_of(KSPACE)).reports[0].lesson
+def test_a_calibration_is_used_while_it_fits_and_only_then():
+    calibration = solve(job_of(KSPACE)).reports[0].calibration
     again = phantom_kspace(SHAPE, 6, noise=0.01, seed=1)
-    reused, fresh = solve(job_of(again, lesson)), solve(job_of(again))
+    reused, fresh = solve(job_of(again, calibration)), solve(job_of(again))
     assert reused.reports[0].start == "reused"
     scale = np.abs(again * HALF).max()
     assert error(reused.kspace[0, :, 0] * scale, again) < 1.1 * error(fresh.kspace[0, :, 0] * scale, again)
 
     moved = add_noise(to_kspace(coil_maps(6, SHAPE) * np.roll(head(SHAPE), 4, 1)).astype("c8"), 0.01)
-    relearned = solve(job_of(moved, lesson))
+    relearned = solve(job_of(moved, calibration))
     assert relearned.reports[0].start == "predicted"
     np.testing.assert_array_equal(relearned.kspace, solve(job_of(moved)).kspace)
 
@@ -115,8 +115,8 @@ def solved_together_as_alone(jobs):
 
 
 def test_each_problem_of_a_batch_starts_in_its_own_way():
-    lesson = solve(job_of(KSPACE)).reports[0].lesson
-    reports = solved_together_as_alone([job_of(KSPACE[::-1], lesson), job_of(KSPACE, lesson), job_of(KSPACE)])
+    calibration = solve(job_of(KSPACE)).reports[0].calibration
+    reports = solved_together_as_alone([job_of(KSPACE[::-1], calibration), job_of(KSPACE, calibration), job_of(KSPACE)])
     assert [report.start for report in reports] == ["predicted", "reused", "predicted"]
 
 

@@ -16,8 +16,8 @@ from aloha_mri.solver import Options
 from aloha_mri.solver.irls import half_steps, pixelwise, vectors
 from aloha_mri.solver.irls.hankel import Lifting, filter_taps, spread
 from aloha_mri.solver.irls.kernels import cpu as kernels
-from aloha_mri.solver.irls.least_squares import Masked, Penalty, least_squares
-from aloha_mri.solver.irls.pixelwise import Axis, unpack
+from aloha_mri.solver.irls.least_squares import CartesianSampling, Penalty, least_squares
+from aloha_mri.solver.irls.pixelwise import ChannelAxis, unpack
 from aloha_mri.solver.irls.pyramid import pyramid
 from aloha_mri.solver.irls.weighting import band_spectra, gain
 
@@ -49,15 +49,15 @@ def lifted(kspace, size, conjugates):
 @pytest.mark.parametrize("size", [(3, 3), (5, 4)])
 def test_the_penalty_is_the_reweighted_norm_of_the_explicit_hankel_matrix(algebra, conjugates, size):
     pilot, probe = noise((2, 2, 11, 16)) * np.float32(np.linspace(0, 2, 16))
-    hankel, floor = lifted(pilot, size, conjugates), 0.3
+    hankel, epsilon = lifted(pilot, size, conjugates), 0.3
     gram = hankel.conj().T @ hankel / (2 * 11 * 16)  # real and imaginary parts have half the energy each
-    weighted = lifted(probe, size, conjugates) @ np.linalg.inv(np.eye(len(gram)) + gram / floor)
+    weighted = lifted(probe, size, conjugates) @ np.linalg.inv(np.eye(len(gram)) + gram / epsilon)
     expected = np.linalg.norm(weighted) ** 2 / gram.shape[0] * 2
 
     pilot, probe = (np.fft.ifft2(kspace, norm="ortho")[None, :, None] for kspace in (pilot, probe))
-    products = algebra.products(pilot, SCALES, Axis.COIL)
-    matrices = spread(Lifting(size, (11, 16), pilot).filters(products, floor * ONE, 1.0, conjugates), (11, 16))
-    apply = algebra.penalty_operator({Axis.COIL: matrices}, SCALES, probe.shape)
+    products = algebra.products(pilot, SCALES, ChannelAxis.COIL)
+    matrices = spread(Lifting(size, (11, 16), pilot).filters(products, epsilon * ONE, 1.0, conjugates), (11, 16))
+    apply = algebra.penalty_operator({ChannelAxis.COIL: matrices}, SCALES, probe.shape)
     assert np.vdot(probe, apply(probe)).real == pytest.approx(expected, rel=1e-4)
 
 
@@ -71,13 +71,13 @@ def test_the_y_band_has_the_spectrum_of_the_haar_wavelet():
 
 @pytest.mark.parametrize("shape", [(2, 3, 2, 7, 16), (1, 1, 1, 9, 8)])
 def test_kernels_agree_with_the_array_api(shape):
-    images, floor = noise(shape), np.full((shape[0], 1, 1, 1, 1), 0.2, np.float32)
+    images, epsilon = noise(shape), np.full((shape[0], 1, 1, 1, 1), 0.2, np.float32)
     penalties = {}
-    for axis in Axis:
+    for axis in ChannelAxis:
         products = pixelwise.products(images, SCALES, axis)
         assert_close(kernels.products(images, SCALES, axis), products)
-        penalties[axis] = pixelwise.local_inverse(products, floor, 2.0)
-        assert_close(kernels.local_inverse(products, floor, 2.0), penalties[axis])
+        penalties[axis] = pixelwise.local_inverse(products, epsilon, 2.0)
+        assert_close(kernels.local_inverse(products, epsilon, 2.0), penalties[axis])
         fast, plain = (module.penalty_operator(penalties, SCALES, shape) for module in (kernels, pixelwise))
         assert_close(fast(noise(shape, 1)), plain(noise(shape, 1)))
 
@@ -113,7 +113,7 @@ def test_the_compiled_updates_agree_with_the_array_api(channels):
 
 
 def test_the_local_inverse_inverts_the_windowed_covariance():
-    products = pixelwise.products(noise((1, 2, 1, 8, 8)), SCALES, Axis.COIL)
+    products = pixelwise.products(noise((1, 2, 1, 8, 8)), SCALES, ChannelAxis.COIL)
     covariance = np.einsum("y,x,yxij->ij", pixelwise.WINDOW, pixelwise.WINDOW, unpack(products)[0, 1:6, 2:7])
     assert_close(
         unpack(kernels.local_inverse(products, ONE / 4, 1.0))[0, 3, 4] @ (np.eye(4) + 4 * covariance), np.eye(4)
@@ -132,7 +132,7 @@ def test_least_squares_reaches_the_direct_solution():
     penalty = Penalty(lambda images: weights.reshape(4, 4) * images, weights.mean() * ONE, 3 * ONE)
     dft = np.kron(*[np.fft.fft(np.eye(4), norm="ortho")] * 2)
     normal = dft @ np.diag(weights) @ dft.conj().T + np.diag(3 * mask.ravel())
-    result = least_squares(0 * samples, Masked(samples, mask), penalty, 40, lambda: None)
+    result = least_squares(0 * samples, CartesianSampling(samples, mask), penalty, 40, lambda: None)
     assert_close(result.ravel(), np.linalg.solve(normal, (3 * mask * samples).ravel()))
 
 

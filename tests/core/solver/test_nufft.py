@@ -1,14 +1,14 @@
-"""The operators of samples off the grid, against plain sums of exponentials."""
+"""The operators of non-Cartesian samples, against plain sums of exponentials."""
 
 import numpy as np
 import pytest
 
+from aloha_mri.solver.encodings.trajectory.density import density_weights
+from aloha_mri.solver.encodings.trajectory.nufft import to_images, to_samples
+from aloha_mri.solver.encodings.trajectory.plane import Plane
+from aloha_mri.solver.encodings.trajectory.weighted import WeightedSamples
 from aloha_mri.solver.irls.least_squares import Penalty
 from aloha_mri.solver.irls.toeplitz import RIDGE, Toeplitz
-from aloha_mri.solver.offgrid import OffGrid, gridded
-from aloha_mri.solver.offgrid.density import density_weights
-from aloha_mri.solver.offgrid.frames import Frame
-from aloha_mri.solver.offgrid.nufft import to_images, to_samples
 
 SHAPES = [(12, 16), (11, 8)]
 
@@ -45,7 +45,9 @@ def test_the_data_term_is_the_weighted_misfit_of_that_sum(shape):
     forward = exponentials(positions, shape) @ dft.conj().T  # from k-space to the samples
     normal = forward.conj().T @ (weights[:, None] * forward)
     one = np.ones((1,) * 5, np.float32)
-    equations = Toeplitz.of([Frame(samples, positions, weights)], shape).equations(Penalty(np.zeros_like, 0 * one, one))
+    equations = Toeplitz.of([WeightedSamples(samples, positions, weights)], shape).equations(
+        Penalty(np.zeros_like, 0 * one, one)
+    )
 
     kspace = noise(rng, 1, 2, 1, *shape)
     flat = kspace.reshape(2, -1)
@@ -57,8 +59,8 @@ def test_the_data_term_is_the_weighted_misfit_of_that_sum(shape):
 def test_gridding_a_full_grid_returns_it():
     kspace = noise(np.random.default_rng(2), 2, 12, 16)
     ky, kx = np.mgrid[-6:6, -8:8]
-    data = OffGrid(kspace.reshape(2, -1), np.stack([kx.ravel(), ky.ravel()], axis=1), np.zeros(192, int))
-    np.testing.assert_allclose(gridded(data, (12, 16))[:, 0], kspace, atol=1e-4)
+    data = Plane(kspace.reshape(2, -1), np.stack([kx.ravel(), ky.ravel()], axis=1), np.zeros(192, int))
+    np.testing.assert_allclose(data.gridded((12, 16))[:, 0], kspace, atol=1e-4)
 
 
 def test_the_weights_of_dense_spokes_are_their_share_of_the_area():

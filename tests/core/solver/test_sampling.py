@@ -7,7 +7,7 @@ from aloha_mri.fourier import centred
 from aloha_mri.simulate.masks import kt_lines, random_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import phantom_kspace
 from aloha_mri.solver import Options, plan
-from aloha_mri.solver.sampling import frame_objections, full_centre, objections
+from aloha_mri.solver.sampling import frame_findings, full_centre
 
 N = 128
 Z, Y = np.indices((N, N))
@@ -20,38 +20,47 @@ def without_centre(mask, width):
     return holed
 
 
+def rules(by_frame):
+    return {finding.rule: finding for own in by_frame for finding in own}
+
+
 def verdict(mask, coils, calibrated=False):
     frames = np.broadcast_to(mask, (len(mask) if mask.ndim == 3 else 1, N, N))
-    return " ".join(objections(frames, (N // 2, N // 2), coils, calibrated))
+    return rules(frame_findings(frames, (N // 2, N // 2), coils, calibrated))
 
 
 @pytest.mark.parametrize(
     ("mask", "coils", "cause"),
     [
-        (regular_lines(N, 2, 24), 1, "One coil"),
-        (regular_lines(N, 3, 24).T, 1, "One coil"),
-        (INTERLEAVED, 1, "One coil"),
-        (INTERLEAVED, 4, "each skip"),
-        (regular_lines(N, 4, 24), 2, "2 coils cannot"),
-        (regular_lines(N, 2, 0), 8, "neither"),
-        (regular_lines(N, 3, 2), 8, "neither"),
-        (~regular_lines(N, 2, 0), 8, "neither"),
-        (regular_lines(N, 2, 0) & (np.arange(N) > 30), 8, "neither"),
-        (np.isin(np.arange(N), np.arange(0, N, 3.6).round())[:, None], 8, "neither"),
-        ((Z % 2 == 0) & (Y % 2 == 0), 8, "neither"),
-        ((Z + Y) % 3 == 0, 8, "neither"),
-        (np.stack([regular_lines(N, 2, 0)] * 3), 8, "neither"),
-        (without_centre(random_lines(N, 2), 6), 8, "hole"),
-        (without_centre(random_points((N, N), 3), 12), 8, "hole"),
-        (without_centre(random_lines(N, 2), 1), 1, "hole"),
-        (random_lines(N, 3) & ~np.isin(np.arange(N), [63, 65])[:, None], 8, "hole"),
-        (random_lines(N, 16, 4), 8, "Only one sample in 16"),
-        (random_points((N, N), 40), 4, "Only one sample in 40"),
-        (kt_lines(4, N, 4) & (np.arange(4) != 2)[:, None, None], 4, "A frame"),
+        (regular_lines(N, 2, 24), 1, "one-coil-folds"),
+        (regular_lines(N, 3, 24).T, 1, "one-coil-folds"),
+        (INTERLEAVED, 1, "one-coil-folds"),
+        (INTERLEAVED, 4, "frames-fold"),
+        (regular_lines(N, 4, 24), 2, "too-few-coils"),
+        (regular_lines(N, 2, 0), 8, "no-calibration"),
+        (regular_lines(N, 3, 2), 8, "no-calibration"),
+        (~regular_lines(N, 2, 0), 8, "no-calibration"),
+        (regular_lines(N, 2, 0) & (np.arange(N) > 30), 8, "no-calibration"),
+        (np.isin(np.arange(N), np.arange(0, N, 3.6).round())[:, None], 8, "no-calibration"),
+        ((Z % 2 == 0) & (Y % 2 == 0), 8, "no-calibration"),
+        ((Z + Y) % 3 == 0, 8, "no-calibration"),
+        (np.stack([regular_lines(N, 2, 0)] * 3), 8, "no-calibration"),
+        (without_centre(random_lines(N, 2), 6), 8, "hollow-centre"),
+        (without_centre(random_points((N, N), 3), 12), 8, "hollow-centre"),
+        (without_centre(random_lines(N, 2), 1), 1, "hollow-centre"),
+        (random_lines(N, 3) & ~np.isin(np.arange(N), [63, 65])[:, None], 8, "hollow-centre"),
+        (random_lines(N, 16, 4), 8, "too-few-samples"),
+        (random_points((N, N), 40), 4, "too-few-samples"),
+        (kt_lines(4, N, 4) & (np.arange(4) != 2)[:, None, None], 4, "empty-frame"),
     ],
 )
 def test_objects_to(mask, coils, cause):
     assert cause in verdict(mask, coils)
+
+
+@pytest.mark.parametrize(("mask", "factor"), [(random_lines(N, 16, 4), 16), (random_points((N, N), 40), 40)])
+def test_too_few_samples_are_counted(mask, factor):
+    assert round(verdict(mask, 4)["too-few-samples"].value) == factor
 
 
 @pytest.mark.parametrize(
@@ -89,14 +98,15 @@ def test_finds_the_full_centre():
 
 def test_a_plan_marks_data_that_do_not_fit_their_description():
     kspace, lines = phantom_kspace((64, 64), 4), random_lines(64, 3)
-    for data, cause in ((np.roll(kspace, 25, axis=2), "far from the centre"), (kspace * lines.T, "are zero")):
+    for data, cause in ((np.roll(kspace, 25, axis=2), "echo-off-centre"), (kspace * lines.T, "mostly-zero")):
         work = plan(data, lines, Options())
-        assert any(cause in warning for warning in work.warnings)
+        assert cause in rules(work.frame_findings)
 
 
 def test_a_volume_is_judged_on_its_phase_encoded_plane():
     kspace = np.repeat(phantom_kspace((32, 32), 4)[..., None], 3, axis=-1)
-    assert "neither" in plan(kspace, regular_lines(32, 2, 0)[..., None], Options(volume=True)).warnings[0]
+    work = plan(kspace, regular_lines(32, 2, 0)[..., None], Options(volume=True))
+    assert "no-calibration" in rules(work.frame_findings)
 
 
 @pytest.mark.parametrize("kept", [slice(0, 20), slice(0, 63), slice(70, N), slice(62, 67), slice(0, 0)])
@@ -104,7 +114,7 @@ def test_a_volume_is_judged_on_its_phase_encoded_plane():
 def test_only_the_frame_that_lacks_samples_is_objected_to(lines, kept):
     mask = np.array(np.broadcast_to(lines, (8, N, N)))
     mask[-1, ~np.isin(np.arange(N), np.arange(N)[kept])] = False
-    assert [bool(said) for said in frame_objections(mask, (N // 2, N // 2), 4, False)] == [False] * 7 + [True]
+    assert [bool(said) for said in frame_findings(mask, (N // 2, N // 2), 4, False)] == [False] * 7 + [True]
 
 
 @pytest.mark.parametrize(("lattice", "coils"), [(True, 1), ((Z % 2 == 0) & (Y % 2 == 0), 4)])

@@ -66,7 +66,7 @@ def assert_pool_solves(jobs, workers, pace=0.0):
 
 
 def volume_jobs(planes):
-    """Regular sampling, whose planes pass lessons on in runs of four."""
+    """Regular sampling, whose planes pass calibrations on in runs of four."""
     volume = to_kspace(np.stack([phantom_kspace((16, 20), 2, z=z) for z in np.linspace(-0.5, 0.5, planes)], -1), (-1,))
     mask = regular_lines(20, 2, 12)[None]
     return list(plan(volume, mask, Options(volume=True, effort="fast", filter_size=(3, 3))).jobs(1))

@@ -13,7 +13,7 @@ from aloha_mri.fourier import to_kspace
 from aloha_mri.simulate.masks import kt_lines, random_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import add_noise, phantom_kspace
 from aloha_mri.solver import Options, Plan, plan, solve
-from aloha_mri.solver.quality.noise import quiet_covariance, without_signal
+from aloha_mri.solver.rim import quiet_covariance, without_signal
 from support.scans import run, scan
 
 SHAPE = 64, 56
@@ -83,7 +83,7 @@ def test_sparse_regular_sampling_is_doubted_but_noise_is_not():
 def test_the_chain_marks_an_image_by_it():
     sparse = scan(SHAPE, 8, mask=regular_lines(64, 6, 10)[:, 0])
     result = run(sparse.header, sparse)
-    assert not result.images[0].reliable and "estimated error" in result.warnings
+    assert not result.images[0].reliable and "high-error" in result.rules
 
 
 def test_files_and_the_summary_show_it(tmp_path, capsys):
@@ -98,11 +98,12 @@ def test_files_and_the_summary_show_it(tmp_path, capsys):
     assert f"Estimated error {estimates[0]:.3g}." in pydicom.dcmread(tmp_path / "a.dcm").ImageComments
 
 
-def test_its_failure_costs_no_image(monkeypatch):
+def test_its_failure_costs_no_image(monkeypatch, caplog):
     monkeypatch.setattr(Plan, "judged", lambda *_: 1 / 0)
     simulation = scan(mask=regular_lines(48, 2, 16)[:, 0])
     result = run(simulation.header, simulation)
-    assert result.images[0].error_estimate is None and "could not be estimated" in result.warnings
+    assert result.images[0].error_estimate is None and "no-error-estimate" in result.rules
+    assert "ZeroDivisionError at completing.py" in caplog.text and "division by zero" not in caplog.text
 
 
 def test_noise_is_found_under_a_bright_object():

@@ -10,7 +10,7 @@ from aloha_mri.solver.irls.kernels.cpu.half_steps import half_step_operator
 from aloha_mri.solver.irls.kernels.cpu.learning import local_inverse, products
 from aloha_mri.solver.irls.kernels.cpu.operator import penalty_operator, through_images
 from aloha_mri.solver.irls.kernels.cpu.updates import add_weighted, begin, descend, turn
-from aloha_mri.solver.irls.measures import diagonal, noise_floor, signal_in
+from aloha_mri.solver.irls.measures import diagonal, epsilon_for, signal_in
 from aloha_mri.solver.irls.vectors import weighted_energy
 
 __all__ = [
@@ -18,12 +18,12 @@ __all__ = [
     "begin",
     "descend",
     "diagonal",
+    "epsilon_for",
     "fft",
     "half_step_operator",
     "ifft",
     "learn_filters",
     "local_inverse",
-    "noise_floor",
     "penalty_operator",
     "products",
     "signal_in",

@@ -16,34 +16,34 @@ from aloha_mri.solver.irls.kernels.cpu.lanes import (
     store,
 )
 from aloha_mri.solver.irls.kernels.cpu.tiles import analyse, members, read_row, scratch
-from aloha_mri.solver.irls.pixelwise import Axis, channel_count, pair_index
+from aloha_mri.solver.irls.pixelwise import ChannelAxis, channel_count, pair_index
 from aloha_mri.solver.irls.pyramid import LANES
 from aloha_mri.solver.threads import share
 
 
-def products(images: Array, scales: tuple[float, ...], axis: Axis) -> Array:
+def products(images: Array, scales: tuple[float, ...], axis: ChannelAxis) -> Array:
     batch, coils, frames, ny, nx = images.shape
     groups, factors = members(coils, frames, axis), np.array(scales, np.float32)
-    size = 4 if axis is Axis.BAND else groups.shape[1]
+    size = 4 if axis is ChannelAxis.BAND else groups.shape[1]
     source, result = interleaved(images), aligned((batch, ny, nx // LANES, size * (size + 1) // 2, LANES))
 
     def work(start: int, stop: int) -> None:
         rows, tile = scratch(groups.size, nx)
         for problem, target in zip(source, result, strict=True):
-            _products(problem, start, stop, factors, axis is Axis.BAND, groups, rows, tile, target)
+            _products(problem, start, stop, factors, axis is ChannelAxis.BAND, groups, rows, tile, target)
 
     share(work, ny, images.size)
     return result
 
 
-def local_inverse(packed: Array, floor: Array, weight: float) -> Array:
+def local_inverse(packed: Array, epsilon: Array, weight: float) -> Array:
     _, ny, blocks, pairs, _ = packed.shape
     size, window = channel_count(packed), np.array(pixelwise.WINDOW, np.float32)
     result = aligned(packed.shape)
 
     def work(start: int, stop: int) -> None:
         row, tile = aligned((pairs, (blocks + 1) * LANES)), aligned((pairs + size, LANES))
-        for problem, level, target in zip(packed, floor.ravel(), result, strict=True):
+        for problem, level, target in zip(packed, epsilon.ravel(), result, strict=True):
             _local_inverse(problem, start, stop, window, 1 / float(level), weight, pair_index(size), row, tile, target)
 
     share(work, ny, packed.size)

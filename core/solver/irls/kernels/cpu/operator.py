@@ -9,7 +9,7 @@ from aloha_mri.solver.irls.kernels.cpu.compiling import aligned, interleaved, ke
 from aloha_mri.solver.irls.kernels.cpu.fourier import fft, ifft
 from aloha_mri.solver.irls.kernels.cpu.lanes import WIDE, load, load_twice, load_wide, prefetch, splat, store
 from aloha_mri.solver.irls.kernels.cpu.tiles import analyse, members, read_row, scratch
-from aloha_mri.solver.irls.pixelwise import Axis, Penalties, pair_index
+from aloha_mri.solver.irls.pixelwise import ChannelAxis, Penalties, pair_index
 from aloha_mri.solver.irls.pyramid import LANES
 from aloha_mri.solver.threads import share
 
@@ -19,9 +19,9 @@ def penalty_operator(
 ) -> Callable[[Array], Array]:
     batch, coils, frames, ny, nx = shape
     unused = np.empty((batch, ny, nx // LANES, 0, LANES), np.float32)
-    by_coil, by_frame, by_band = (np.ascontiguousarray(penalties.get(axis, unused)) for axis in Axis)
-    coil_tables = members(coils, frames, Axis.COIL), pair_index(2 * coils).astype(np.uint32)
-    frame_tables = members(coils, frames, Axis.FRAME), pair_index(2 * frames).astype(np.uint32)
+    by_coil, by_frame, by_band = (np.ascontiguousarray(penalties.get(axis, unused)) for axis in ChannelAxis)
+    coil_tables = members(coils, frames, ChannelAxis.COIL), pair_index(2 * coils).astype(np.uint32)
+    frame_tables = members(coils, frames, ChannelAxis.FRAME), pair_index(2 * frames).astype(np.uint32)
     factors, planes = np.array(scales, np.float32), 2 * coils * frames
 
     def apply(images: Array) -> Array:

@@ -10,14 +10,14 @@ import numpy as np
 from aloha_mri.fourier import Array
 from aloha_mri.solver.irls.kernels.cpu.compiling import aligned, kernel
 from aloha_mri.solver.irls.kernels.cpu.lanes import load, splat, store
-from aloha_mri.solver.irls.pixelwise import Axis
+from aloha_mri.solver.irls.pixelwise import ChannelAxis
 from aloha_mri.solver.irls.pyramid import LANES
 
 
-def members(coils: int, frames: int, axis: Axis) -> Array:
+def members(coils: int, frames: int, axis: ChannelAxis) -> Array:
     """(group, channel): the planes that one matrix mixes, for the coils or the frames side by side."""
     planes = np.arange(2 * coils * frames, dtype=np.uint32).reshape(coils, frames, 2)
-    grouped = planes.transpose(1, 0, 2) if axis is Axis.COIL else planes
+    grouped = planes.transpose(1, 0, 2) if axis is ChannelAxis.COIL else planes
     return np.ascontiguousarray(grouped.reshape(len(grouped), -1))
 
 

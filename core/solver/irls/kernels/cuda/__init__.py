@@ -1,13 +1,13 @@
 """The functions of `algebra` for CuPy arrays. Each module launches the .cu file of its name.
 
-The modules of the same names in `irls` say what they compute, and `kernels.proof` holds them to it on the real device.
+The modules of the same names in `irls` say what they compute, and `kernels.check` holds them to it on the real device.
 The FFT is cuFFT's, and `half_steps`, which is little else, runs as it is defined.
 """
 
 from aloha_mri.solver.backend import fft, ifft
 from aloha_mri.solver.irls.half_steps import half_step_operator
 from aloha_mri.solver.irls.kernels.cuda.hankel import learn_filters, spread
-from aloha_mri.solver.irls.kernels.cuda.measures import diagonal, noise_floor, signal_in
+from aloha_mri.solver.irls.kernels.cuda.measures import diagonal, epsilon_for, signal_in
 from aloha_mri.solver.irls.kernels.cuda.pixelwise import local_inverse, penalty_operator, products, through_images
 from aloha_mri.solver.irls.kernels.cuda.vectors import add_weighted, begin, descend, turn, weighted_energy
 
@@ -16,12 +16,12 @@ __all__ = [
     "begin",
     "descend",
     "diagonal",
+    "epsilon_for",
     "fft",
     "half_step_operator",
     "ifft",
     "learn_filters",
     "local_inverse",
-    "noise_floor",
     "penalty_operator",
     "products",
     "signal_in",

@@ -4,7 +4,7 @@
 
 // From packed (coarse y, x) to (point, side, side). `to_x` is (x, coarse x).
 KERNEL covariances(const float* __restrict__ rows, int side, int height, int width, int nx,
-                   const float* __restrict__ to_x, float share, const float* floors, float conjugates,
+                   const float* __restrict__ to_x, float share, const float* epsilons, float conjugates,
                    float* __restrict__ result) {
     int at = thread_number(), size = height * width * side * side, pairs = pair_count(side);
     if (at >= size) return;
@@ -18,7 +18,7 @@ KERNEL covariances(const float* __restrict__ rows, int side, int height, int wid
         turned += wave * matrix[pair_of(i ^ 1, j ^ 1) * LANES];
     }
     float without_phase = (plain + ((i ^ j) & 1 ? -turned : turned)) / 2;
-    own(result, size)[at] = (conjugates * plain + (1 - conjugates) * without_phase) * share / *own(floors, 1);
+    own(result, size)[at] = (conjugates * plain + (1 - conjugates) * without_phase) * share / *own(epsilons, 1);
 }
 
 // I + G, as (side * tap, side * tap). `waves` is (point, tap).

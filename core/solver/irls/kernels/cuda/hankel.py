@@ -7,7 +7,7 @@ from aloha_mri.solver.irls.pixelwise import channel_count
 from aloha_mri.solver.irls.pyramid import LANES
 
 
-def learn_filters(lifting: Lifting, products: Tensor, floor: Tensor, weight: float, conjugates: float) -> Tensor:
+def learn_filters(lifting: Lifting, products: Tensor, epsilon: Tensor, weight: float, conjugates: float) -> Tensor:
     batch, ny, blocks, _, _ = products.shape
     side, nx, (height, width) = channel_count(products), blocks * LANES, lifting.coarse
     waves = table(hartley_waves, lifting.size, like=products)
@@ -15,7 +15,7 @@ def learn_filters(lifting: Lifting, products: Tensor, floor: Tensor, weight: flo
 
     rows = table(interpolation, ny, height, like=products, transposed=True) @ products.reshape((batch, ny, -1))
     covariance, to_x = reals(batch, height, width, side, side), table(interpolation, nx, width, like=products)
-    scaling = 1 / (ny * nx), dense(floor), float(conjugates)
+    scaling = 1 / (ny * nx), dense(epsilon), float(conjugates)
     _for_each_of(covariance, "covariances", dense(rows), side, height, width, nx, to_x, *scaling)
 
     gram = reals(batch, side * taps, side * taps)

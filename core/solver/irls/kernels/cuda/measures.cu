@@ -10,16 +10,16 @@ KERNEL band_energy(const float* __restrict__ bands, int pixels, float* parts) {
     store_part(sum / pixels, parts);
 }
 
-KERNEL signal_level(const float* parts, int count, const float* noise_power, float looseness, float no_energy,
+KERNEL signal_level(const float* parts, int count, const float* noise_power, float epsilon_scale, float no_energy,
                     float lowest, float highest, float usual, float* level, float* noisiness) {
     float energy = sum_of_parts(parts, count) + no_energy;
     if (thread_number()) return;
-    *own(level, 1) = energy * looseness;
+    *own(level, 1) = energy * epsilon_scale;
     *own(noisiness, 1) = fminf(fmaxf(*own(noise_power, 1) / energy, lowest), highest) / usual;
 }
 
-KERNEL noise_floor(const float* level, const float* noisiness, float share, float power, float* floors) {
-    if (thread_number() == 0) *own(floors, 1) = share * *own(level, 1) * powf(*own(noisiness, 1), power);
+KERNEL epsilon_for(const float* level, const float* noisiness, float share, float power, float* epsilons) {
+    if (thread_number() == 0) *own(epsilons, 1) = share * *own(level, 1) * powf(*own(noisiness, 1), power);
 }
 
 // A warp for each pair, over every `stride`th row.

@@ -90,7 +90,7 @@ KERNEL channel_products(const float2* __restrict__ images, int members, int memb
 
 // A thread for each pixel, which inverts its matrix where it lies in the result.
 KERNEL local_inverse(const float* __restrict__ packed, int side, int ny, int nx, float far, float near, float middle,
-                     const float* floors, float weight, float* __restrict__ result) {
+                     const float* epsilons, float weight, float* __restrict__ result) {
     int pixel = thread_number(), pairs = pair_count(side);
     if (pixel >= ny * nx) return;
     const float* field = own(packed, pairs * ny * nx);
@@ -110,7 +110,7 @@ KERNEL local_inverse(const float* __restrict__ packed, int side, int ny, int nx,
 #pragma unroll
             for (int tap = 0; tap < 25; tap++)
                 mean += window[tap / 5] * window[tap % 5] * field[neighbours[tap] + pair_of(i, j) * LANES];
-            entry(i, j) = mean / *own(floors, 1) + (i == j);
+            entry(i, j) = mean / *own(epsilons, 1) + (i == j);
         }
 
     // Gauss-Jordan sweeps, which turn a positive definite matrix into minus its inverse.

@@ -11,8 +11,9 @@ from aloha_mri.fourier import resize, root_sum_of_squares, to_image
 from aloha_mri.simulate.masks import random_points
 from aloha_mri.simulate.phantom import phantom_kspace
 from aloha_mri.solver import Options, solve
-from aloha_mri.solver.offgrid import OffGrid, plan_off_grid
-from aloha_mri.solver.offgrid.coverage import frame_objections
+from aloha_mri.solver.encodings.noncartesian import plan_trajectory
+from aloha_mri.solver.encodings.trajectory.coverage import frame_findings
+from aloha_mri.solver.encodings.trajectory.plane import Plane
 from support.trajectories import GOLDEN, golden_spokes, random_scan, scanned, spiral, spokes
 
 pytestmark = pytest.mark.filterwarnings("error::aloha_mri.AlohaWarning")
@@ -69,7 +70,7 @@ def test_a_cartesian_mask_is_solved_as_well_as_by_complete():
     expected = complete(full, mask)
     np.testing.assert_allclose(complete_off_grid(samples, positions, SHAPE), expected, atol=1e-4)
 
-    work = plan_off_grid(OffGrid(samples, positions, np.zeros(len(positions), int)), SHAPE, Options())
+    work = plan_trajectory(Plane(samples, positions, np.zeros(len(positions), int)), SHAPE, Options())
     by_trajectory = work.assemble(map(solve, work.jobs())).kspace[:, 0]
     assert distance(by_trajectory, full) < 1.5 * distance(expected, full)
 
@@ -113,27 +114,27 @@ def test_samples_that_belong_to_other_positions_are_marked():
 
 
 @pytest.mark.parametrize(
-    ("positions", "coils", "reason"),
+    ("positions", "coils", "rule"),
     [
         (golden_spokes(128, 40), 1, None),
         (golden_spokes(128, 16), 8, None),
         (spiral(128, 8, 2, 2), 8, None),
         (golden_spokes(128, 80)[:, 128:], 1, None),
-        (golden_spokes(128, 11), 1, "Only one cell"),
-        (spiral(128, 8, 2, 2), 1, "too sparse even at the centre"),
-        (spiral(128, 4, 4, 4), 8, "too sparse even at the centre"),
-        (golden_spokes(128, 200)[:, 134:], 8, "hole at the centre"),
-        (spokes(128, np.linspace(0, 2, 100)), 8, "wedge"),
+        (golden_spokes(128, 11), 1, "too-few-cells"),
+        (spiral(128, 8, 2, 2), 1, "sparse-centre"),
+        (spiral(128, 4, 4, 4), 8, "sparse-centre"),
+        (golden_spokes(128, 200)[:, 134:], 8, "hollow-trajectory"),
+        (spokes(128, np.linspace(0, 2, 100)), 8, "missing-wedge"),
     ],
 )
-def test_sampling_that_cannot_support_an_image_is_named(positions, coils, reason):
-    (objections,) = frame_objections([positions.reshape(-1, 2)], (128, 128), coils)
-    assert any(reason in each for each in objections) if reason else not objections
+def test_sampling_that_cannot_support_an_image_is_named(positions, coils, rule):
+    (findings,) = frame_findings([positions.reshape(-1, 2)], (128, 128), coils)
+    assert rule in [each.rule for each in findings] if rule else not findings
 
 
 def test_a_starved_frame_is_marked_alone():
     frames = [each.reshape(-1, 2) for each in np.split(golden_spokes(96, 41), [13, 26, 39])]
-    assert [bool(each) for each in frame_objections(frames, (96, 96), 4)] == [False, False, False, True]
+    assert [bool(each) for each in frame_findings(frames, (96, 96), 4)] == [False, False, False, True]
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])

@@ -1,4 +1,4 @@
-"""Lines in groups that each have a smooth phase of their own: EPI's two polarities, and its shots.
+"""The data term of an echo train. The lines of each shot and polarity are a group with a smooth phase of its own.
 
 Each group is a frame with most of its lines missing. The frames share their coils' filters, and side by side they have
 low rank too, so the penalty and the loop are those of any series. Filters that are learned from a ghosted start would
@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from aloha_mri.data.finding import MARK, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, fft, ifft, namespace, to_host, zeros
+from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.solver.irls import tuning
 from aloha_mri.solver.irls.passes import Progress, solve_level
 from aloha_mri.solver.irls.penalties import Reweighting
@@ -21,26 +23,29 @@ from aloha_mri.solver.irls.resemblance import fingerprints
 from aloha_mri.solver.irls.scaled import Scaled
 from aloha_mri.solver.irls.start import Regular, Start
 from aloha_mri.solver.irls.tuning import Schedule
-from aloha_mri.solver.job import Cancel, Job, Lesson, Report
+from aloha_mri.solver.job import Cancel, Job, Report, SolverCalibration
 
-_UNDETERMINED = (
-    "The data do not determine the phases of EPI's shots, so ghosts may remain; use more coils or fewer shots."
+UNDETERMINED = Rule(
+    "shot-phases-undetermined",
+    MARK,
+    "The data do not determine the phases of EPI's shots, so ghosts may remain; use more coils or fewer shots.",
+    disagreement=0.02,  # of the shots' energy
 )
 
 
-def solve_groups(cancel: Cancel, job: Job) -> tuple[Tensor, list[Report]]:
+def solve_shots(cancel: Cancel, job: Job) -> tuple[Tensor, list[Report]]:
     """One k-space for each problem, in the first group's phase. Its measured samples are estimates too."""
     scaled, filters = Scaled.of(job), job.learned("filters")
     groups = _Groups(scaled, job.learned("weights"), cancel)
-    several_shots, unsure = len(groups.frames.mask) != 2, np.zeros(job.kspace.shape[0], bool)
+    several_shots = len(groups.frames.mask) != 2
     if several_shots:
         alone = groups.shots_apart()
         phases = smooth_phases(alone, groups.level)
         image = merged(alone, phases)
-        unsure = to_host(disagreement(alone, phases)).ravel() > tuning.MOST_DISAGREEMENT
+        unsure = to_host(disagreement(alone, phases)).ravel()
         coefficients = None
     else:
-        coefficients = job.learned("phases") if job.lessons else groups.centre().polarity_phase()
+        coefficients = job.learned("phases") if job.calibrations else groups.centre().polarity_phase()
         phases = groups.phases_of(coefficients)
         image = groups.predicted(groups.measured_as_one)
     image = groups.fitted(image, phases)
@@ -52,17 +57,18 @@ def solve_groups(cancel: Cancel, job: Job) -> tuple[Tensor, list[Report]]:
     marks = fingerprints(job)
 
     def report(at: int) -> Report:
-        if job.lessons:
-            return Report("reused", 1, int(groups.passes[at]), job.lessons[at])
+        if job.calibrations:
+            return Report("reused", 1, int(groups.passes[at]), job.calibrations[at])
         if coefficients is None:  # the shots' phases are new each time
-            return Report("grouped", 1, int(groups.passes[at]), doubt=_UNDETERMINED if unsure[at] else "")
+            findings = UNDETERMINED.above(unsure[at], UNDETERMINED.disagreement)
+            return Report("grouped", 1, int(groups.passes[at]), findings=findings)
         learned = scaled.coil_matrix[at, ...], groups.weights[at, ...], progress.filters[at], marks[at, ...]
-        lesson = Lesson(job.peak, *learned, coefficients[at, ...])
-        return Report("grouped", 1, int(groups.passes[at]), lesson)
+        calibration = SolverCalibration(job.peak, *learned, coefficients[at, ...])
+        return Report("grouped", 1, int(groups.passes[at]), calibration)
 
     # What the virtual coils leave out stays as it was measured.
-    change = scaled.restored(groups.off_grid(result) - groups.union.kspace)
-    return job.kspace + change, [report(at) for at in range(len(unsure))]
+    change = scaled.restored(groups.uncropped(result) - groups.union.kspace)
+    return job.kspace + change, [report(at) for at in range(job.kspace.shape[0])]
 
 
 class _Groups:
@@ -71,9 +77,9 @@ class _Groups:
     def __init__(self, scaled: Scaled, weights: Tensor | None, cancel: Cancel) -> None:
         self.scaled, self._cancel = scaled, cancel
         self.union = union = job = scaled.job
-        assert job.groups is not None
-        self._groups = job.groups
-        self.frames = _as_frames(job, job.groups)
+        assert isinstance(job.encoding, EchoTrain) and job.encoding.shot_polarity is not None
+        self._shot_polarity = job.encoding.shot_polarity
+        self.frames = _as_frames(job, self._shot_polarity)
         masks = self.frames.mask
         (self.level,) = pyramid(job.mask.shape[1:], job.peak, 1)
         self.measured_as_one, self._measured = self.level.crop(union.kspace), self.level.crop(self.frames.kspace)
@@ -92,15 +98,17 @@ class _Groups:
         )
         centre, peak = ((at[0] - y.start, at[1] - x.start) for at in (job.centre, job.peak))
         inside = all(0 <= at < span.stop - span.start for at, span in zip(centre, (y, x), strict=True))
-        cropped = replace(job, kspace=job.kspace[..., y, x], mask=job.mask[:, y, x], groups=self._groups[y])
-        cropped = replace(cropped, centre=centre if inside else peak, peak=peak)
+        cropped = replace(job, kspace=job.kspace[..., y, x], mask=job.mask[:, y, x])
+        cropped = replace(
+            cropped, encoding=EchoTrain.of(self._shot_polarity[y]), centre=centre if inside else peak, peak=peak
+        )
         return _Groups(replace(self.scaled, job=cropped), self.weights if self.regular else None, self._cancel)
 
     def predicted(self, kspace: Tensor) -> Tensor:
         """With the lines that no group measures predicted from the others."""
         if not self.regular:
             return kspace
-        measured = self.off_grid(kspace) * constant(np.float32(self.union.mask), kspace)
+        measured = self.uncropped(kspace) * constant(np.float32(self.union.mask), kspace)
         return self.level.crop(self.regular.start(replace(self.union, kspace=measured), self.weights).estimate)
 
     def fitted(self, image: Tensor, phases: Tensor) -> Tensor:
@@ -120,15 +128,15 @@ class _Groups:
         """The coefficients that give one image of all lines the lowest rank, by Gauss-Newton steps."""
         xp, job = namespace(self._measured), self.union
         terms = constant(polynomials(self.level.grid), job.kspace)
-        reweighting = Reweighting(self.level.grid, job, self.scaled.noise_power, job.calibration)
+        reweighting = Reweighting(self.level.grid, job, self.scaled.noise_power, job.reference)
         image = self.predicted(self.measured_as_one)
         coefficients = zeros((image.shape[0], terms.shape[0]), terms)
         gains = []
-        for looseness in tuning.PHASE_LOOSENESS:
+        for epsilon_scale in tuning.PHASE_EPSILON_SCALES:
             self._cancel()
             turned = -1j * ifft(image)
             changes = [self.predicted(self._sampled[1, ...] * fft(turned * term)) for term in xp.unstack(terms)]
-            penalty = reweighting.penalty(image, looseness, first=False)
+            penalty = reweighting.penalty(image, epsilon_scale, first=False)
             step, gain = best_step(image, changes, penalty, tuning.PHASE_RIDGE)
             coefficients += step
             gains.append(gain)
@@ -138,7 +146,7 @@ class _Groups:
 
     def shots_apart(self) -> Tensor:
         """Each shot completed from the coils alone, once for each of its groups. A group has too few lines for that."""
-        xp, shots = namespace(self._measured), _as_frames(self.union, self._groups // 2)
+        xp, shots = namespace(self._measured), _as_frames(self.union, self._shot_polarity // 2)
         estimate, regular = xp.asarray(shots.kspace, copy=True), Regular.of(shots)
         if regular:
             estimate = regular.start(shots, regular.fit(shots, self.scaled.noise_power), frames_alike=False).estimate
@@ -148,10 +156,10 @@ class _Groups:
 
     def side_by_side(self, image: Tensor, phases: Tensor, filters: Tensor | None) -> tuple[Tensor, Progress]:
         """Complete the groups together, from one image under their phases, and merge them."""
-        estimate = self.off_grid(fft(ifft(image) * phases, overwrite=True))
+        estimate = self.uncropped(fft(ifft(image) * phases, overwrite=True))
         schedule = tuning.SHOTS_TOGETHER if len(self.frames.mask) > 2 else tuning.POLARITIES_TOGETHER
         if image.shape[1] == 1:  # nothing but the likeness of the groups can fill them
-            schedule = replace(schedule, looseness=())
+            schedule = replace(schedule, epsilon_scale=())
         progress = self._solve(self.frames, estimate, schedule, filters)
         frames = self._measured + (1 - self._sampled) * self.level.crop(estimate)
         return merged(frames, phases if len(self.frames.mask) == 2 else smooth_phases(frames, self.level)), progress
@@ -159,13 +167,13 @@ class _Groups:
     def as_one(self, image: Tensor, filters: Tensor | None) -> tuple[Tensor, Progress]:
         """One polarity of an accelerated scan has too few lines, so the image's are completed like any others."""
         assert self.regular
-        xp, estimate, mask = namespace(image), self.off_grid(image), constant(self.union.mask, image)
+        xp, estimate, mask = namespace(image), self.uncropped(image), constant(self.union.mask, image)
         job = replace(self.union, kspace=xp.where(mask, estimate, 0))
         schedule = tuning.refinement(self.regular.lattices[0].factor, job.options)
         progress = self._solve(job, estimate, replace(schedule, bad_start=math.inf), filters)
         return self.level.crop(xp.where(mask, job.kspace, estimate)), progress
 
-    def off_grid(self, gridded: Tensor) -> Tensor:
+    def uncropped(self, gridded: Tensor) -> Tensor:
         kspace = zeros((*gridded.shape[:3], *self.union.mask.shape[1:]), gridded)
         self.level.paste(gridded, kspace)
         return kspace
@@ -174,9 +182,7 @@ class _Groups:
         self, job: Job, estimate: Tensor, schedule: Schedule, filters: Tensor | None, apart: bool = False
     ) -> Progress:
         noise, visible = self.scaled.noise_power, self.scaled.visible
-        reweighting = Reweighting(
-            self.level.grid, job, noise, job.calibration, known_filters=filters, frames_apart=apart
-        )
+        reweighting = Reweighting(self.level.grid, job, noise, job.reference, known_filters=filters, frames_apart=apart)
         progress = solve_level(job, self.level, Start(estimate), schedule, reweighting, visible, self._cancel)
         self.passes += progress.passes
         return progress

@@ -8,8 +8,8 @@ import numpy as np
 
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, namespace, to_host
-from aloha_mri.solver.offgrid.frames import Frame
-from aloha_mri.solver.quality.error import LIMIT, SERIES_LIMIT, ErrorEstimate
+from aloha_mri.solver.encodings.trajectory.weighted import WeightedSamples
+from aloha_mri.solver.quality.error import HIGH_ERROR, ErrorEstimate
 
 # Fitted on brains, series and phantoms, under radial and spiral trajectories.
 _SHORTFALL_WEIGHT, _GAP_SHARE = 3.0, 0.35
@@ -19,7 +19,7 @@ _LEAST_GAP = 0.2  # of a ring, below which its gaps' power cannot be told
 _MOST_COILS = 8  # more help no further
 
 
-def estimate_error(frame: Frame, kspace: Tensor, misfit: Tensor, frames: int) -> ErrorEstimate:
+def estimate_error(frame: WeightedSamples, kspace: Tensor, misfit: Tensor, frames: int) -> ErrorEstimate:
     """`kspace` is the frame's centred (coil, ky, kx), and `misfit` what the model left of its (coil, sample)."""
     coils, ny, nx = kspace.shape
     if not len(frame.positions):
@@ -47,7 +47,7 @@ def estimate_error(frame: Frame, kspace: Tensor, misfit: Tensor, frames: int) ->
     helpers = min(coils * frames**0.25, _MOST_COILS)
     unexplained = _SHORTFALL_WEIGHT * shortfall.sum() + _GAP_SHARE * wide.sum() / helpers**1.5
     unseen, energy = noise * gaps.sum(), float(cells @ power) + 1e-30
-    limit = LIMIT if frames == 1 else SERIES_LIMIT
+    limit = HIGH_ERROR.limit if frames == 1 else HIGH_ERROR.series_limit
     return ErrorEstimate(float(unseen + unexplained) / energy, float(unseen) / energy, limit)
 
 

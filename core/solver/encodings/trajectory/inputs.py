@@ -9,8 +9,8 @@ import numpy as np
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, namespace, to_host
+from aloha_mri.solver.encodings.trajectory.plane import Plane
 from aloha_mri.solver.inputs import complex_array
-from aloha_mri.solver.offgrid.samples import OffGrid
 from aloha_mri.solver.options import Options
 
 _SIDES = range(4, 4097)
@@ -26,15 +26,15 @@ def checked_shape(shape: Any) -> tuple[int, int]:
 
 def checked_samples(
     samples: Tensor, positions: Tensor, frame: Tensor | None, shape: tuple[int, int], options: Options
-) -> OffGrid:
+) -> Plane:
     if options.volume:
-        raise UnsupportedError("Samples off the grid lie in a plane; transform a stack along kz, and give each slice.")
+        raise UnsupportedError("Non-Cartesian samples lie in a plane; transform a stack along kz, and give each slice.")
     samples = complex_array(samples, "The samples' array")
     if samples.ndim < 2 or 0 in samples.shape:
         raise InputError(f"The samples have shape {samples.shape}; give (coil, ...), with a coil axis even for one.")
     each = tuple(samples.shape[1:])
     flat = namespace(samples).reshape(samples, (samples.shape[0], -1))
-    return OffGrid(flat, _checked_positions(_on_host(positions), each, shape), _checked_frames(frame, each))
+    return Plane(flat, _checked_positions(_on_host(positions), each, shape), _checked_frames(frame, each))
 
 
 def _checked_positions(positions: Array, each: tuple[int, ...], shape: tuple[int, int]) -> Array:

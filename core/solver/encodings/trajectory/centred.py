@@ -22,7 +22,7 @@ def padded(kspace: Tensor, shape: tuple[int, int]) -> Tensor:
     return larger
 
 
-def narrowed(kspace: Tensor, shape: tuple[int, int]) -> Tensor:
+def without_oversampling(kspace: Tensor, shape: tuple[int, int]) -> Tensor:
     """The k-space of the middle of its image. Of an object that fits, it keeps its scale."""
     if kspace.shape[-2:] == shape:
         return kspace

@@ -9,7 +9,7 @@ from aloha_mri.errors import one_line
 from aloha_mri.solver import backend
 from aloha_mri.solver.backend import Tensor, namespace, to_host
 from aloha_mri.solver.irls.hankel import Lifting
-from aloha_mri.solver.irls.pixelwise import Axis
+from aloha_mri.solver.irls.pixelwise import ChannelAxis
 
 LARGEST_DIFFERENCE = 1e-3
 _SCALES = (0.1, 0.25, 0.3, 0.2)
@@ -49,18 +49,20 @@ def results(algebra: ModuleType, move: Callable[[Tensor], Tensor]) -> Iterator[t
 
 
 def _of_a_penalty(algebra: ModuleType, images: Tensor, noise: Tensor) -> Iterator[tuple[str, Tensor]]:
-    grid, products = images.shape[-2:], {axis: algebra.products(images, _SCALES, axis) for axis in Axis}
+    grid, products = images.shape[-2:], {axis: algebra.products(images, _SCALES, axis) for axis in ChannelAxis}
     yield from (("products", each) for each in products.values())
-    signal = algebra.signal_in(products[Axis.BAND], noise, 2)
+    signal = algebra.signal_in(products[ChannelAxis.BAND], noise, 2)
     yield from (("signal_in", each) for each in signal)
-    floor = algebra.noise_floor(signal, 0.1, 6, 0.3)
-    yield "noise_floor", floor
-    filters = algebra.learn_filters(Lifting((3, 4), grid, images), products[Axis.COIL], floor, 30, 0.6)
+    epsilon = algebra.epsilon_for(signal, 0.1, 6, 0.3)
+    yield "epsilon_for", epsilon
+    filters = algebra.learn_filters(Lifting((3, 4), grid, images), products[ChannelAxis.COIL], epsilon, 30, 0.6)
     yield "learn_filters", filters
-    penalties = {axis: algebra.local_inverse(products[axis], floor, 2) for axis in (Axis.FRAME, Axis.BAND)}
+    penalties = {
+        axis: algebra.local_inverse(products[axis], epsilon, 2) for axis in (ChannelAxis.FRAME, ChannelAxis.BAND)
+    }
     yield from (("local_inverse", each) for each in penalties.values())
-    penalties[Axis.COIL] = algebra.spread(filters, grid)
-    yield "spread", penalties[Axis.COIL]
+    penalties[ChannelAxis.COIL] = algebra.spread(filters, grid)
+    yield "spread", penalties[ChannelAxis.COIL]
     for some in (penalties, *({axis: field} for axis, field in penalties.items())):
         operator = algebra.penalty_operator(some, _SCALES, images.shape)
         yield "diagonal", algebra.diagonal(some, _SCALES, grid)

@@ -8,8 +8,6 @@ from aloha_mri.fourier import Array
 
 _WIDEST_STEP = 1.1  # between samples of a readout that leaves no gap along itself
 _PER_CELL = 4  # points that are drawn
-# The share of cells that may be missed. Gaps near the centre fold the object over; further out they leave streaks.
-_CENTRE, _MISSED_AT_THE_CENTRE, _MISSED_IN_ALL = 0.3, 0.05, 0.2
 
 
 def visited(positions: Array, shape: tuple[int, int], zoom: tuple[float, float] = (1, 1)) -> Array:
@@ -30,8 +28,3 @@ def visited_share(mask: Array, within: float = 1.0) -> float:
     radius = np.hypot(y[:, None], x)
     reached = radius[mask.reshape(-1, *radius.shape).any(axis=0)]
     return float(mask[..., radius <= within * min(reached.max(initial=0), 1)].mean())
-
-
-def is_undersampled(mask: Array) -> bool:
-    """Whether gridding would show folds or streaks."""
-    return visited_share(mask, _CENTRE) < 1 - _MISSED_AT_THE_CENTRE or visited_share(mask) < 1 - _MISSED_IN_ALL

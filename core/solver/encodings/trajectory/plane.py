@@ -1,4 +1,4 @@
-"""Samples, and where in k-space they were measured."""
+"""Samples, and where in a plane of k-space they were measured."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, namespace
+from aloha_mri.solver.encodings.trajectory.centred import kspace_of
+from aloha_mri.solver.encodings.trajectory.weighted import WeightedSamples, within
 
-RIM = 0.51  # grid steps beyond n / 2 that still count as inside: trajectories are rounded, and delays shift them
 _ON_GRID = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class OffGrid:
+class Plane:
     """A sample is the image's centred, orthonormal DFT at its position. On the grid, that is the Cartesian sample."""
 
     samples: Tensor  # (coil, sample)
@@ -22,6 +23,18 @@ class OffGrid:
     @property
     def frames(self) -> int:
         return int(self.frame.max(initial=0)) + 1
+
+    def trajectory(self, frame: int) -> Array:
+        return np.asarray(self.positions[self.frame == frame])
+
+    def only(self, frame: int) -> "Plane":
+        own = self.frame == frame
+        return Plane(self.samples[:, own], self.positions[own], self.frame[own] - frame)
+
+    def gridded(self, shape: tuple[int, int]) -> Tensor:
+        """Centred (coil, frame, ky, kx), by density weights. What lies outside the field of view does not fold in."""
+        frames = (WeightedSamples.of(*self.of_frame(frame, shape)) for frame in range(self.frames))
+        return namespace(self.samples).stack([kspace_of(frame.images(shape)) for frame in frames], axis=1)
 
     def of_frame(self, frame: int, shape: tuple[int, int]) -> tuple[Tensor, Array]:
         """A frame's samples and positions, without those that are finer than an image of (ny, nx) can show."""
@@ -42,8 +55,3 @@ class OffGrid:
         xp = namespace(self.samples)
         placed = xp.take(self.samples, constant(np.maximum(source, 0).ravel(), self.samples), axis=1)
         return xp.where(constant(mask, placed), xp.reshape(placed, (-1, *mask.shape)), 0), mask
-
-
-def within(positions: Array, reach: tuple[float, float]) -> Array:
-    """Which positions lie no farther out than `reach` along (ky, kx)."""
-    return np.asarray((np.abs(positions[..., 1]) < reach[0] + RIM) & (np.abs(positions[..., 0]) < reach[1] + RIM))

@@ -1,4 +1,7 @@
-"""The noise of a scan that has no noise lines, from the rim of k-space where the readout leaves the object."""
+"""The noise of a scan that has no noise lines, from the rim of k-space, where it outweighs the signal most.
+
+Any sampling has outermost samples. Whole readouts allow a better choice: the strips of them that miss the object.
+"""
 
 import numpy as np
 
@@ -6,12 +9,29 @@ from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, namespace, on_host, to_host
 from aloha_mri.solver.memo import by_mask
 
+_OUTERMOST = 0.1  # of the measured samples
 _RUN = 16  # samples along a readout, and so the number of strips along x
 _OUTER_SHARE, _LEAST_RUNS = 0.25, 8
 _MOST_LINES = 256
 _MOST_SPREAD = 3.0  # of the noise's principal powers over their median. What is stronger is signal.
 _WINDOW = np.hanning(_RUN + 2)[1:-1]
 _TO_STRIPS = np.fft.fft(np.diag(_WINDOW / np.linalg.norm(_WINDOW)))
+
+
+def rim_radius(radius: Array) -> float:
+    """From where on the samples at these distances from the centre are the outermost."""
+    return float(np.quantile(radius, 1 - _OUTERMOST))
+
+
+def outermost(samples: Tensor, radius: Array) -> Tensor:
+    """Of (coil, sample)."""
+    return namespace(samples).take(samples, constant(np.flatnonzero(radius >= rim_radius(radius)), samples), axis=1)
+
+
+def noise_level(covariance: Array) -> float:
+    """Of a complex sample. Signal fills the strong combinations of coils first, and the weakest may be a dead coil."""
+    levels = np.linalg.eigvalsh(covariance)
+    return float(np.sqrt(max(levels[len(levels) // 4], 0)))
 
 
 def quiet_covariance(kspace: Tensor, mask: Array, runs: int = 96) -> Array | None:

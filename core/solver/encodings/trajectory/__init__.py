@@ -1,0 +1,1 @@
+"""Non-Cartesian samples as plain arrays: their transforms, density, sampling checks and error."""
