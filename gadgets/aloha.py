@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
+from typing import cast
 
 from pydantic import field_validator
 
@@ -47,7 +48,7 @@ class Aloha(Gadget, Options):
             devices.add(solved.device)
             warnings.extend(solved.warnings)
             scan.add_time("aloha", solved.seconds)
-            return solved.result
+            return cast(Result, solved.result)
 
         def solve(jobs: Iterator[Job]) -> Iterator[Result]:
             waiting: deque[Future[Solved]] = deque()
