@@ -9,9 +9,9 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import pytest
 import zmq
 
-RECORD = Path(__file__).parent / "conversation-0.1.0.msgpack"
 FREE_TO_CHANGE = {"seq", "cause", "credit", "message_bytes"}
 
 
@@ -44,9 +44,10 @@ def head_and_pixels(image):
     return image[:196], np.frombuffer(image, "<f4", offset=208 + meta_bytes)
 
 
-def test_the_released_clients_conversation_gets_the_same_answers(own_server):
-    server = own_server()
-    for connection in msgpack.unpackb(RECORD.read_bytes()):
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_the_released_clients_conversation_gets_the_same_answers(own_server, release):
+    server, record = own_server(), Path(__file__).parent / f"conversation-{release}.msgpack"
+    for connection in msgpack.unpackb(record.read_bytes()):
         recorded = [opened(frames) for speaker, frames in connection if speaker == "server"]
         answers = converse(server.zmq, connection)
 
