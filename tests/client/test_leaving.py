@@ -8,7 +8,7 @@ import pytest
 
 from aloha_mri.errors import InputError
 from aloha_mri.gadgets.engine.library import Library
-from aloha_mri.mrd import ScanFile
+from aloha_mri.mrd import Image, ScanFile
 from aloha_mri.server import local
 from aloha_mri.server.settings import Settings
 from support.chaos import interrupted_replay
@@ -66,7 +66,8 @@ def test_ctrl_c_in_a_long_pause_says_how_to_fetch_what_was_made(server, tmp_path
 
     def first_image():
         wait_for(lambda: len(server.store.folders()) > known)
-        wait_for(lambda: list(server.store.find(server.newest().id).results()))
+        folder = server.store.find(server.newest().id)
+        wait_for(lambda: any(isinstance(result, Image) for result in folder.results()))  # a notice comes before it
 
     path = saved(tmp_path / "a.h5", clean, lines=lines)
     status, (line,), _ = interrupted_replay(server, path, tmp_path / "my images.h5", first_image, "--realtime")
