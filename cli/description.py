@@ -14,7 +14,8 @@ from aloha_mri.gadgets.aloha import Aloha
 from aloha_mri.gadgets.engine.chain import Chain
 from aloha_mri.gadgets.image import MakeImage
 from aloha_mri.imaging.completing import complete_buffer, needs_solver
-from aloha_mri.mrd import Acquisition, Flag, Notice, ScanFile
+from aloha_mri.mrd import Acquisition, Flag, Notice
+from aloha_mri.readers import ScanFile
 from aloha_mri.solver.encodings.trajectory.cells import visited
 
 _WIDTH, _HEIGHT = 96, 16

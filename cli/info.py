@@ -17,7 +17,7 @@ def info(
 ) -> None:
     """Say what a file holds, draw its sampling, and say how it would be treated."""
     from aloha_mri.cli.description import contents, treatment
-    from aloha_mri.mrd import ScanFile
+    from aloha_mri.readers import ScanFile
     from aloha_mri.server.settings import load_settings
 
     settings = load_settings(config)

@@ -32,9 +32,8 @@ def recon(
     from contextlib import ExitStack, closing
 
     from aloha_mri.errors import ConfigError
-    from aloha_mri.mrd.files import ScanFile, read_noise
     from aloha_mri.output import check_target
-    from aloha_mri.readers import locate
+    from aloha_mri.readers import ScanFile, locate, read_noise
     from aloha_mri.server.local import Deliveries, new_id, reconstruct
     from aloha_mri.server.settings import load_settings
     from aloha_mri.wire.stream import read_stream

@@ -27,9 +27,9 @@ def replay(
     from aloha_mri.cli.progress import show_progress
     from aloha_mri.client import Client
     from aloha_mri.errors import AlohaError, CancelledError, StorageError
-    from aloha_mri.mrd import Image, ScanFile
+    from aloha_mri.mrd import Image
     from aloha_mri.output import check_target
-    from aloha_mri.readers import locate
+    from aloha_mri.readers import ScanFile, locate
 
     with ScanFile(scan, group, axes, trajectory) as file:
         check_target(output, file.path, noise, trajectory and locate(trajectory))

@@ -15,8 +15,8 @@ from aloha_mri.client.channel import Channel
 from aloha_mri.client.exchange import Exchange, Route
 from aloha_mri.client.pace import paced
 from aloha_mri.errors import AlohaWarning, ConfigError, explain
-from aloha_mri.mrd import Header, Image, Notice, ScanFile
-from aloha_mri.mrd.files import read_noise
+from aloha_mri.mrd import Header, Image, Notice
+from aloha_mri.readers import ScanFile, read_noise
 from aloha_mri.wire import envelope as wire
 
 

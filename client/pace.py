@@ -5,8 +5,9 @@ import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from aloha_mri.mrd import Acquisition, Flag, Notice, ScanFile, Waveform
+from aloha_mri.mrd import Acquisition, Flag, Notice, Waveform
 from aloha_mri.mrd.layout import TICK_SECONDS
+from aloha_mri.readers import ScanFile
 
 _SAMPLE = 64
 _LONGEST_PAUSE = 60  # a larger step is another measurement's clock, or midnight

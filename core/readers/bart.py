@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from aloha_mri.errors import InputError
-from aloha_mri.mrd.files import damaged
 from aloha_mri.mrd.xml import decode_text
 from aloha_mri.readers.arrays import StoredArray, mapped
+from aloha_mri.readers.damage import damaged
 
 _DIMENSIONS = {0: "x", 1: "y", 2: "z", 3: "coil", 5: "echo", 10: "frame", 11: "frame", 13: "slice"}
 _HEADER_BYTES = 1 << 16

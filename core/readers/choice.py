@@ -7,8 +7,8 @@ from pathlib import Path
 
 from aloha_mri.errors import AlohaError, InputError, one_line
 from aloha_mri.mrd import Acquisition, Flag, Header, Notice, Waveform
-from aloha_mri.mrd.files import READ_FAULTS
 from aloha_mri.mrd.layout import changed
+from aloha_mri.readers.damage import READ_FAULTS
 from aloha_mri.readers.reader import Reader, Scans
 
 _ID = "measurementInformation/measurementID"

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from aloha_mri.errors import InputError
-from aloha_mri.mrd.files import damaged
 from aloha_mri.readers.arrays import StoredArray, mapped
+from aloha_mri.readers.damage import damaged
 
 _ZIP = b"PK\3\4"
 _USUAL_AXES = {2: ("y", "x"), 3: ("coil", "y", "x"), 4: ("coil", "frame", "y", "x")}

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from aloha_mri.errors import InputError, LimitError, ProtocolError
 from aloha_mri.mrd import Acquisition, Flag, Header, Image, Notice, Waveform, parse_header
-from aloha_mri.mrd.files import damaged
+from aloha_mri.readers.damage import damaged
 from aloha_mri.readers.reader import Reader, Scans
 from aloha_mri.wire import mrd
 

@@ -10,9 +10,9 @@ import numpy as np
 from aloha_mri import readers
 from aloha_mri.errors import ConfigError
 from aloha_mri.fourier import Array, to_kspace
-from aloha_mri.mrd.files import reading
 from aloha_mri.readers import plausibility
 from aloha_mri.readers.arrays import NamedArray
+from aloha_mri.readers.damage import reading
 from aloha_mri.readers.survey import survey
 from aloha_mri.simulate import masks
 from aloha_mri.simulate.phantom import phantom_kspace

@@ -14,8 +14,8 @@ from twixtools.quat import quaternion_to_directions
 
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Flag
-from aloha_mri.mrd.files import damaged
 from aloha_mri.mrd.layout import ACQUISITION_HEAD
+from aloha_mri.readers.damage import damaged
 
 _VB_MDH: np.dtype[Any] = np.dtype(mdh_def.VB17_header)
 _VD_MDH: np.dtype[Any] = np.dtype(mdh_def.Scan_header)

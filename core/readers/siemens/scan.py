@@ -12,7 +12,8 @@ from twixtools.hdr_def import MultiRaidFileHeader
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header, Notice
-from aloha_mri.mrd.files import BLOCK, READ_FAULTS, damaged
+from aloha_mri.mrd.files import BLOCK
+from aloha_mri.readers.damage import READ_FAULTS, damaged
 from aloha_mri.readers.reader import Reader
 from aloha_mri.readers.siemens.blocks import COUNTERS, Extent, bits, read_samples, to_flags, to_heads, walk
 from aloha_mri.readers.siemens.header import Seen, dwell_us, make_header

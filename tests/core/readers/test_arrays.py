@@ -12,7 +12,7 @@ import pytest
 from aloha_mri.errors import AlohaError, InputError
 from aloha_mri.fourier import to_image
 from aloha_mri.mrd import ScanFile
-from aloha_mri.mrd.files import read_noise
+from aloha_mri.readers import read_noise
 from aloha_mri.simulate.masks import random_lines, random_points
 from support.scans import assert_same_images, difference, header_with, limit, phantom, picture, run, scan, space
 

@@ -8,7 +8,7 @@ from ismrmrd.serialization import ProtocolSerializer
 
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.mrd import Acquisition, Flag, ScanFile, Waveform
-from aloha_mri.mrd.files import read_noise
+from aloha_mri.readers import read_noise
 from aloha_mri.wire import mrd
 from support.scans import assert_same_images, edit, header_with, noise_lines, run, saved, scan, to_ismrmrd
 

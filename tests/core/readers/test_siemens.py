@@ -8,7 +8,7 @@ import pytest
 
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.mrd import Flag, ScanFile
-from aloha_mri.mrd.files import read_noise
+from aloha_mri.readers import read_noise
 from support.scans import assert_same_images, difference, edit, noise_lines, run, scan, truth
 from support.siemens import PATIENT, blocks, physiology, protocol, write_vb, write_vd
 
