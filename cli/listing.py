@@ -38,6 +38,8 @@ def _remarks(folder: ScanFolder, record: ScanRecord) -> Iterator[str]:
     for debt in debts(folder, record):
         if debt.images:
             yield f"owed: {debt.images} images" + (f"; {debt.error}" if debt.error else f" to {debt.destination}")
+    if record.findings:
+        yield f"findings: {', '.join(record.findings)}"
     yield from (f"warning: {warning}" for warning in record.warnings[:_MOST_WARNINGS])
     if (more := len(record.warnings) - _MOST_WARNINGS) > 0:
         yield f"and {more} more warnings, which `scans fetch` prints"

@@ -4,7 +4,8 @@ from pydantic import Field
 
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
 from aloha_mri.mrd import Image, Notice
-from aloha_mri.output.geometry import doubts
+from aloha_mri.mrd.messages import notices
+from aloha_mri.output.geometry import check_placement
 from aloha_mri.output.scaling import fits_dicom
 
 _AE_TITLE = r"^[ -\[\]-~]{0,15}[!-\[\]-~]$"
@@ -26,6 +27,6 @@ class Pacs(Gadget):
         for message in messages:
             yield message
             if isinstance(message, Image):
-                yield from map(Notice, doubts([message], scan.header))
+                yield from notices(check_placement([message], scan.header))
                 if not fits_dicom(message):
                     yield Notice("DICOM holds only combined real images, as floats or 16 bits; the PACS lacks the rest")

@@ -6,14 +6,25 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
+from aloha_mri.data.finding import WARNING, Rule, active
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.mrd import Header, Image, Notice
+from aloha_mri.mrd import Header, Image
+from aloha_mri.mrd.messages import notices
 from aloha_mri.output.marking import worst_error
 from aloha_mri.output.scaling import BRIGHT_PERCENTILE, window_meta
 
 _REFINEMENTS = 4
+
+LATE_ECHOES = Rule(
+    "map-late-echoes", WARNING, "some echoes were corrected after their map had left; the map is that of the first ones"
+)
+# Headers often list more echo times than a sequence uses.
+FEWER_ECHOES = Rule(
+    "map-fewer-echoes", WARNING, "the scan has {value} echoes for {threshold} echo times; matching them by number"
+)
+ONE_ECHO = Rule("map-one-echo", WARNING, "a slice has only one echo, so it has no map")
 
 
 class Relaxation(Gadget):
@@ -52,12 +63,12 @@ class Relaxation(Gadget):
                 yield self._map(waiting.pop(place), times, scan)
         for place, echoes in waiting.items():
             if place in mapped:
-                yield Notice("some echoes were corrected after their map had left; the map is that of the first ones")
-            elif len(echoes) > 1:  # headers often list more echo times than a sequence uses
-                yield Notice(f"the scan has {len(echoes)} echoes for {len(times)} echo times; matching them by number")
+                yield from notices(LATE_ECHOES.fire())
+            elif len(echoes) == 1:
+                yield from notices(ONE_ECHO.fire())
+            elif matched := FEWER_ECHOES.fire(len(echoes), len(times)):
+                yield from notices(matched)
                 yield self._map(echoes, times, scan)
-            else:
-                yield Notice("a slice has only one echo, so it has no map")
 
     def _map(self, by_echo: dict[int, Image], times: Array, scan: ScanContext) -> Image:
         echoes = [image for _, image in sorted(by_echo.items())]
@@ -73,7 +84,10 @@ class Relaxation(Gadget):
             meta["AlohaErrorEstimate"] = f"{worst:.3g}"
         if warnings := list(dict.fromkeys(warning for image in echoes for warning in image.warnings)):
             meta["AlohaWarnings"] = warnings
-        image = replace(echoes[0], data=decay, meta=meta, zero_filled=None)
+        if rules := list(dict.fromkeys(rule for image in echoes for rule in image.rules)):
+            meta["AlohaFindings"] = rules
+        findings = active(finding for image in echoes for finding in image.findings)
+        image = replace(echoes[0], data=decay, meta=meta, zero_filled=None, findings=findings)
         return scan.numbering.assign(image, ("map", echoes[0].series))
 
 

@@ -8,7 +8,8 @@ from pydantic import Field
 
 from aloha_mri.gadgets.engine.gadget import Ability, Gadget, Kind, Messages, ScanContext
 from aloha_mri.mrd import Image, Notice
-from aloha_mri.output.geometry import doubts
+from aloha_mri.mrd.messages import notices
+from aloha_mri.output.geometry import check_placement
 from aloha_mri.output.marking import comment
 from aloha_mri.output.scaling import fits_dicom
 
@@ -30,11 +31,12 @@ class Sink(Gadget):
                 yield message
                 continue
             image = replace(message, meta=message.meta | {"ImageComments": comment(message)})
-            yield from map(Notice, image.warnings)
+            behind = {finding.text: finding for finding in image.findings}
+            yield from (Notice(text, finding=behind.get(text)) for text in image.warnings)
             yield image
             if self.publish and scan.publish:
                 scan.publish(image)
             if self.folder and self.format in ("dcm", "nii.gz"):
-                yield from map(Notice, doubts([image], scan.header))
+                yield from notices(check_placement([image], scan.header))
             if self.folder and self.format == "dcm" and not fits_dicom(image):
                 yield Notice("complex images have no DICOM form, so the sink's folder lacks them; use sink.format h5")

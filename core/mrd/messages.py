@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from aloha_mri.data.finding import MARK, WARNING, Finding, Findings
+from aloha_mri.data.finding import MARK, WARNING, Finding, Findings, active, is_reliable, warnings_of
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.layout import FRAME_COUNTERS, PIXEL_TYPES, Flag, Head, changed
@@ -84,8 +84,12 @@ class Image:
 
     @property
     def warnings(self) -> list[str]:
-        texts = self.meta.get("AlohaWarnings", [])
-        return [texts] if isinstance(texts, str) else texts
+        return self._listed("AlohaWarnings")
+
+    @property
+    def rules(self) -> list[str]:
+        """The ids of those that fired for this image."""
+        return self._listed("AlohaFindings")
 
     @property
     def error_estimate(self) -> float | None:
@@ -107,6 +111,22 @@ class Image:
 
     def with_data(self, data: Array, **meta: Any) -> "Image":
         return replace(self, data=data, meta=self.meta | {name: str(value) for name, value in meta.items()})
+
+    def found(self, *findings: Finding) -> "Image":
+        """The same with more findings, and with their warnings, ids and mark in its meta."""
+        findings = active(findings)
+        lists = {
+            "AlohaWarnings": [*self.warnings, *warnings_of(findings)],
+            "AlohaFindings": [*self.rules, *(finding.rule for finding in findings if finding.rule)],
+        }
+        meta = self.meta | {name: list(dict.fromkeys(values)) for name, values in lists.items() if values}
+        if not is_reliable(findings):
+            meta["AlohaReliable"] = "false"
+        return replace(self, meta=meta, findings=active(self.findings + findings))
+
+    def _listed(self, name: str) -> list[str]:
+        values = self.meta.get(name, [])
+        return [values] if isinstance(values, str) else values  # MRD's meta cannot tell a list of one from its value
 
 
 @dataclass(frozen=True)

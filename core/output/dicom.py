@@ -9,6 +9,7 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
 
 from aloha_mri.atomic import replacing
+from aloha_mri.data.finding import warnings_of
 from aloha_mri.errors import UnsupportedError, one_line
 from aloha_mri.mrd import Header, Image
 from aloha_mri.output import dicom_tags, geometry, identity, numbered, split_ending
@@ -23,12 +24,12 @@ _NEARLY_ONE = "1.000001"
 
 
 def write(path: Path, all_series: Sequence[Sequence[Image]], header: Header, scan_id: str) -> Iterator[str]:
-    yield from geometry.table_doubts([image for series in all_series for image in series], header)
+    yield from warnings_of(geometry.check_table([image for series in all_series for image in series], header))
     scaled = [series_to_integers(series) for series in all_series]
     planes = sum(image.data.shape[1] for series in scaled for image in series)
     is_folder, written = not split_ending(path)[1], set()
     for series, integers in zip(all_series, scaled, strict=True):
-        yield from geometry.doubts(series, header)
+        yield from warnings_of(geometry.check_placement(series, header))
         spacing = geometry.slice_spacing(series, header)
         for number, image, stored in zip(sorted(image.index for image in series), series, integers, strict=True):
             for dataset in datasets(image, stored, header, scan_id, Place(number, spacing)):

@@ -5,6 +5,7 @@ from datetime import date, datetime, time, timedelta
 
 from pydicom import Dataset
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.errors import one_line
 from aloha_mri.mrd import Header, Image
 from aloha_mri.output import identity, sequence
@@ -15,7 +16,13 @@ from aloha_mri.version import __version__
 _POSITIONS = ("HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL")
 _PRIVATE_GROUP, _PRIVATE_SET = 0x0077, 0x01
 _HIGHEST_SERIES = 2**31 - 2**16 - 1
-_CLOCK_SLACK_SECONDS = 6 * 3600  # a stamp further than this from the header's time is on some other clock
+
+OTHER_CLOCK = Rule(
+    "stamps-on-other-clock",
+    CHOICE,
+    "the time stamps are hours from the header's time, so DICOM gets the header's",
+    seconds=6 * 3600,
+)
 
 
 def describe_study(dataset: Dataset, header: Header, scan_id: str) -> None:
@@ -62,8 +69,8 @@ def describe_times(dataset: Dataset, image: Image, header: Header) -> None:
     if not 0 < stamp < sequence.DAY_SECONDS:
         return
     start = int(begun[:2]) * 3600 + int(begun[2:4]) * 60 + int(begun[4:]) if begun else stamp
-    days, apart = divmod(stamp - start + _CLOCK_SLACK_SECONDS, sequence.DAY_SECONDS)
-    if apart <= 2 * _CLOCK_SLACK_SECONDS:
+    days = round((stamp - start) / sequence.DAY_SECONDS)
+    if not OTHER_CLOCK.above(abs(stamp - start - days * sequence.DAY_SECONDS), OTHER_CLOCK.seconds):
         clock = datetime.min + timedelta(seconds=stamp)
         dataset.AcquisitionTime = dataset.ContentTime = clock.strftime("%H%M%S.%f")
         if days < 0 and "" < day < "9999":  # the scan ran past midnight

@@ -1,17 +1,33 @@
 """Where an image's pixels lie in the patient: LPS millimetres, as in MRD and DICOM."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Header, Image
 from aloha_mri.output.sequence import is_siemens
 
-NO_ORIENTATION = "the scan has no valid orientation, so the images are labelled as axial; do not trust left and right"
 FRAME_ORDER = ("repetition", "phase", "contrast", "set")  # slowest first
 TOLERANCE_MM = 0.05
-_LONGEST_TABLE_MM = 3000
+
+NO_ORIENTATION = Rule(
+    "no-orientation",
+    WARNING,
+    "the scan has no valid orientation, so the images are labelled as axial; do not trust left and right",
+    tolerance=1e-2,  # of the directions' lengths and of the angle between them
+)
+ONE_POSITION = Rule(
+    "slices-share-position", WARNING, "the slices all state one position, so their order and distances are not known"
+)
+TABLE_OF_READOUTS = Rule(
+    "table-from-readouts",
+    WARNING,
+    "positions include the readouts' patient_table_position, taken as millimetres; check them on a phantom",
+    longest_mm=3000,
+)
+TABLE_MOVED = Rule("table-moved", WARNING, "the table moved during the scan, and the images' positions do not show it")
 
 
 def _stated_directions(image: Image) -> Array:
@@ -20,7 +36,7 @@ def _stated_directions(image: Image) -> Array:
 
 def has_orientation(image: Image) -> bool:
     rows = _stated_directions(image)[:2]
-    return bool(np.isfinite(rows).all() and np.allclose(rows @ rows.T, np.eye(2), atol=1e-2))
+    return bool(np.isfinite(rows).all() and np.allclose(rows @ rows.T, np.eye(2), atol=NO_ORIENTATION.tolerance))
 
 
 def directions(image: Image) -> Array:
@@ -54,25 +70,24 @@ def _stated_table_offset(header: Header) -> Array:
 
 def _trusts_table_of_readouts(image: Image, header: Header) -> bool:
     """Siemens' converter fills the field with micrometres from the table's home, not from the patient's landmark."""
-    return not is_siemens(header) and bool((abs(image.head["patient_table_position"]) <= _LONGEST_TABLE_MM).all())
+    is_near = (abs(image.head["patient_table_position"]) <= TABLE_OF_READOUTS.longest_mm).all()
+    return TABLE_OF_READOUTS.is_on and bool(is_near) and not is_siemens(header)
 
 
-def doubts(series: Sequence[Image], header: Header) -> Iterator[str]:
-    """Warnings for a writer that places images in the patient."""
-    if not has_orientation(series[0]):
-        yield NO_ORIENTATION
-    elif _share_one_plane(series, header):
-        yield "the slices all state one position, so their order and distances are not known"
-    yield from table_doubts(series, header)
+def check_placement(series: Sequence[Image], header: Header) -> Findings:
+    """For a writer that places images in the patient."""
+    placed = (
+        ONE_POSITION.when(_share_one_plane(series, header)) if has_orientation(series[0]) else NO_ORIENTATION.fire()
+    )
+    return placed + check_table(series, header)
 
 
-def table_doubts(images: Sequence[Image], header: Header) -> Iterator[str]:
+def check_table(images: Sequence[Image], header: Header) -> Findings:
     """Give it all of a scan's images, since each station may be a series of its own."""
     stated = _stated_table_offset(header)
     if any((table_offset(image, header) != stated).any() for image in images):
-        yield "positions include the readouts' patient_table_position, taken as millimetres; check them on a phantom"
-    elif len({tuple(np.nan_to_num(image.head["patient_table_position"])) for image in images}) > 1:
-        yield "the table moved during the scan, and the images' positions do not show it"
+        return TABLE_OF_READOUTS.fire()
+    return TABLE_MOVED.above(len({tuple(np.nan_to_num(image.head["patient_table_position"])) for image in images}), 1)
 
 
 def _share_one_plane(series: Sequence[Image], header: Header) -> bool:

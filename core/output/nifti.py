@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 
 from aloha_mri.atomic import replacing
+from aloha_mri.data.finding import WARNING, Findings, Rule, warnings_of
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Header, Image
 from aloha_mri.output import geometry, numbered, sequence, sidecar
@@ -16,11 +17,18 @@ from aloha_mri.output.scaling import values
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
+SLICES_MOVE = Rule(
+    "slices-move",
+    WARNING,
+    "the slices move between frames, and {file} has the first frame's place; DICOM has each one's",
+    mm=geometry.TOLERANCE_MM,
+)
+
 Stack = list[list[Image]]  # by slice, then by frame
 
 
 def write(path: Path, all_series: Sequence[Sequence[Image]], header: Header, scan_id: str) -> Iterator[str]:
-    yield from geometry.table_doubts([image for series in all_series for image in series], header)
+    yield from warnings_of(geometry.check_table([image for series in all_series for image in series], header))
     stations = [station for series in all_series for station in _stations(series, header)]
     stacks = [stack for station in stations for part in _without_stub(station) for stack in _stacks(part, header)]
     if len(stacks) > 1:
@@ -28,9 +36,7 @@ def write(path: Path, all_series: Sequence[Sequence[Image]], header: Header, sca
     for number, (stack, matrix) in enumerate(stacks, start=1):
         target = path if number == 1 else numbered(path, str(number))
         images = [image for frames in stack for image in frames]
-        yield from geometry.doubts(images, header)
-        if any(_moves(frames, header) for frames in stack):
-            yield f"the slices move between frames, and {target.name} has the first frame's place; DICOM has each one's"
+        yield from warnings_of(geometry.check_placement(images, header) + check_movement(stack, header, target.name))
         reliable = all(image.reliable for image in images)
         # (frame, channel, z, y, x) for each slice, joined along z, to NIfTI's (x, y, z, frame, channel)
         data = np.concatenate([np.stack([values(image) for image in frames]) for frames in stack], axis=2)
@@ -83,8 +89,9 @@ def _without_stub(series: Sequence[Image]) -> list[Sequence[Image]]:
     return [series[:count], series[count:]] if is_stub else [series]
 
 
-def _moves(frames: Sequence[Image], header: Header) -> bool:
-    return bool(np.ptp([geometry.affine(image, header) for image in frames], axis=0).max() > geometry.TOLERANCE_MM)
+def check_movement(stack: Stack, header: Header, file: str) -> Findings:
+    moved = max(np.ptp([geometry.affine(image, header) for image in frames], axis=0).max() for frames in stack)
+    return SLICES_MOVE.above(moved, SLICES_MOVE.mm, file=file)
 
 
 def _stacks(series: Sequence[Image], header: Header) -> list[tuple[Stack, Array]]:

@@ -6,11 +6,11 @@ in stored units, as a scanner's are, and the true scale travels beside them. Onl
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from aloha_mri.data.finding import WARNING, Rule
 from aloha_mri.errors import UnsupportedError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Image
@@ -20,6 +20,17 @@ from aloha_mri.mrd.messages import Meta
 BRIGHT_PERCENTILE = 99.5
 _HEADROOM = 4  # later slices and enhancing frames are brighter than the first image
 _MOST_GAIN = 1 << 14  # rescaled values must fit a viewer's 32 bits
+
+CLIPPED = Rule(
+    "integers-clipped",
+    WARNING,
+    "pixels were clipped to the integer scale that the series' first image fixed; use float output",
+)
+BLACK = Rule(
+    "integers-black",
+    WARNING,
+    "an image is all black on the integer scale that its series' first image fixed; use float output",
+)
 
 
 class Scale(NamedTuple):
@@ -87,15 +98,9 @@ def values(image: Image) -> Array:
 def to_integers(image: Image, scale: Scale, dtype: str = "uint16") -> Image:
     levels = np.rint((np.nan_to_num(image.data).astype(np.float64) - scale.intercept) / scale.step)
     pixels = np.clip(levels, 0, scale.top).astype(dtype)
-    warnings = list(image.warnings)
-    if levels.max() > scale.top or levels.min() < 0:
-        warnings.append("pixels were clipped to the integer scale that the series' first image fixed; use float output")
-    elif image.data.any() and not pixels.any():
-        warnings.append(
-            "an image is all black on the integer scale that its series' first image fixed; use float output"
-        )
-    scaled = _described(image.with_data(pixels), scale)
-    return replace(scaled, meta=scaled.meta | {"AlohaWarnings": warnings}) if warnings else scaled
+    clipped = CLIPPED.above(levels.max(), scale.top) or CLIPPED.below(levels.min(), 0)
+    findings = clipped or BLACK.when(image.data.any() and not pixels.any())
+    return _described(image.with_data(pixels), scale).found(*findings)
 
 
 def viewable(image: Image) -> Image:

@@ -5,13 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Header, Image
 from aloha_mri.mrd.layout import TICK_SECONDS
 
 DAY_SECONDS = 86400
-_SIEMENS_IDLE_TI_MS = 300
-_LONGEST_BEAT_MS = 10_000  # with no trigger, Siemens' stamp counts on for hours
+
+IDLE_TI = Rule(
+    "idle-inversion-time",
+    CHOICE,
+    "leaving out a TI of {value:g} ms beyond the TR: Siemens states it with no inversion",
+    ms=300,
+)
+NO_TRIGGER = Rule(
+    "no-trigger", CHOICE, "the last heartbeat is too long ago to be a trigger, so there is no trigger time", ms=10_000
+)
 
 
 class Diffusion(NamedTuple):
@@ -52,10 +61,10 @@ def echo(image: Image, header: Header) -> tuple[int, float]:
 
 
 def inversion_ms(image: Image, header: Header) -> float:
-    """0 for none. Siemens' protocols hold a TI even with no inversion, which then does not fit in their TR."""
+    """0 for none."""
     stated = image.number("InversionTime", parameter(image, header, "TI"))
-    unused = is_siemens(header) and stated == _SIEMENS_IDLE_TI_MS > header.number("sequenceParameters/TR")
-    return 0 if unused else stated
+    is_default = is_siemens(header) and stated == IDLE_TI.ms
+    return 0 if is_default and IDLE_TI.above(stated, header.number("sequenceParameters/TR")) else stated
 
 
 def stamp_seconds(image: Image) -> float:
@@ -67,7 +76,8 @@ def trigger_ms(image: Image, header: Header) -> float | None:
     elapsed = 1000 * TICK_SECONDS * int(image.head["physiology_time_stamp"][0])
     phases = header.encodings[0].limits.get("phase") if header.encodings else None
     is_cine = phases is not None and phases.count > 1
-    return elapsed if elapsed < _LONGEST_BEAT_MS and (elapsed > 0 or is_cine) else None
+    is_stale = NO_TRIGGER.when(elapsed >= NO_TRIGGER.ms, elapsed, NO_TRIGGER.ms)
+    return elapsed if not is_stale and (elapsed > 0 or is_cine) else None
 
 
 def frame_seconds(frames: Sequence[Image], header: Header) -> float | None:

@@ -26,6 +26,7 @@ def write_facts(path: Path, images: Sequence[Image], /, **more: object) -> None:
         "version": FORMAT_VERSION,
         "reliable": all(image.reliable for image in images),
         "warnings": list(dict.fromkeys(warning for image in images for warning in image.warnings)),
+        "findings": list(dict.fromkeys(rule for image in images for rule in image.rules)),
         "unreliable": [image.counters for image in images if not image.reliable],
         "error_estimate": worst_error(images),
         "error_estimates": [image.error_estimate for image in images],

@@ -9,6 +9,7 @@ import h5py
 
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.mrd import Acquisition, Header, Notice, Waveform
+from aloha_mri.mrd.messages import notices
 from aloha_mri.readers import bart, fastmri, hdf5, npy, siemens, stream
 from aloha_mri.readers.array_readouts import ArrayReadouts
 from aloha_mri.readers.array_scan import ArrayScan
@@ -40,7 +41,7 @@ class ScanFile:
                 with reading(Path(trajectory)):
                     self._reader = _with_trajectory(self._reader, locate(Path(trajectory)))
             self.kind: str = self._reader.kind
-            self.notices: list[Notice] = self._reader.check()
+            self.notices: list[Notice] = notices(self._reader.check())
             self.header: Header = self._reader.header
             self._stack = stack.pop_all()
 

@@ -5,12 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice
+from aloha_mri.data.finding import WARNING, Findings, Rule
+from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.readers.arrays import NamedArray, StoredArray, readout
 from aloha_mri.readers.elements import element, header_of, limit, space
 from aloha_mri.readers.reader import Reader
 
 _COUNTERS = {"slice": "slice", "contrast": "echo", "repetition": "frame"}
+
+USUAL_AXES = Rule(
+    "array-readout-axes", WARNING, "taking the axes of {shape} as {axes}, with x along a readout; see --axes"
+)
 
 
 class ArrayReadouts(Reader):
@@ -35,10 +40,8 @@ class ArrayReadouts(Reader):
     def __len__(self) -> int:
         return int(np.prod([size for name, size in self._array.sizes.items() if name not in ("coil", "x")]))
 
-    def check(self) -> list[Notice]:
-        array, stored = self._array, self._array.stored
-        guess = f"taking the axes of {stored.shape} as {','.join(array.names)}, with x along a readout; see --axes"
-        return [Notice(guess)] * (array.guessed and not stored.labelled)
+    def check(self) -> Findings:
+        return self._array.announce(USUAL_AXES)
 
     def readouts(self) -> Iterator[Acquisition]:
         sizes, counter = self._array.sizes, 0

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice
+from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
+from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.mrd.header import Space
 from aloha_mri.mrd.layout import CHANCE_ZEROS, ZEROS_MISSING
 from aloha_mri.readers import plausibility
@@ -15,16 +16,29 @@ from aloha_mri.readers.reader import Reader
 from aloha_mri.readers.survey import survey
 
 _COUNTERS = {"slice": "slice", "contrast": "echo", "repetition": "frame"}
-_LONGEST_EDGE = 3  # times the longest gap between lines: a wider empty edge was never meant to be sampled
+
+USUAL_AXES = Rule("array-axes", WARNING, "taking the axes of {shape} as {axes}; --axes names others")
+NO_GEOMETRY = Rule(
+    "array-no-geometry", WARNING, "the file has no geometry; taking the pixels and slices as 1 mm, with no orientation"
+)
+EMPTY_EDGE = Rule(
+    "array-empty-edge",
+    CHOICE,
+    "taking the {value} zeros at the edge of {place} as partial Fourier or padding, not as gaps to fill",
+    gaps=3,  # times the longest gap between lines
+)
+HOLES = Rule("array-holes", CHOICE, "taking the zeros within the array's lines as not measured", share=CHANCE_ZEROS)
 
 
 class ArrayScan(Reader):
+    _no_geometry = NO_GEOMETRY
+
     def __init__(self, stored: StoredArray, axes: str | None) -> None:
         self.kind, self._array = stored.kind, NamedArray(stored, axes)
         self._survey = survey(self._array)
         plausibility.check(self._survey)
         self._matrix = tuple(self._array.sizes[name] for name in "zyx")
-        self._columns = self._span("x")
+        self._spans = {axis: self._span(axis) for axis in "zyx"}
 
     @cached_property
     def header(self) -> Header:
@@ -39,15 +53,12 @@ class ArrayScan(Reader):
     def __len__(self) -> int:
         return self._survey.lines
 
-    def check(self) -> list[Notice]:
-        array, stored = self._array, self._array.stored
-        texts = [*self._guesses(), *stored.remarks, *plausibility.remarks(self._survey)]
-        if array.guessed and not stored.labelled:
-            texts.insert(0, f"taking the axes of {stored.shape} as {','.join(array.names)}; --axes names others")
-        return [Notice(text) for text in texts]
+    def check(self) -> Findings:
+        guesses = self._array.announce(USUAL_AXES) + self._no_geometry.fire()
+        return guesses + self._array.stored.findings + plausibility.oddities(self._survey)
 
     def readouts(self) -> Iterator[Acquisition]:
-        columns, counter = self._columns, 0
+        columns, counter = self._spans["x"], 0
         spacing = self.header.encodings[0].recon.fov[0]
         for place, kspace in self._array.images():
             lines = np.argwhere(kspace.any(axis=(0, 3)))
@@ -66,22 +77,22 @@ class ArrayScan(Reader):
                     counters[name] = place[axis]
                 yield line
 
-    def _guesses(self) -> list[str]:
-        return ["the file has no geometry; taking the pixels and slices as 1 mm, with no orientation"]
-
     def _span(self, axis: str) -> range:
         """The part of an axis that the scan set out to cover: without partial Fourier's or padding's zeros."""
         measured, size = self._survey.measured(axis), self._array.sizes[axis]
         first, stop = int(measured[0]), int(measured[-1]) + 1
-        edge = _LONGEST_EDGE * (int(np.diff(measured).max(initial=1)) - 1)
-        return range(first if edge < first < size // 2 else 0, stop if size // 2 < stop < size - edge else size)
+        widest = EMPTY_EDGE.gaps * (int(np.diff(measured).max(initial=1)) - 1)
+        cut_before = first < size // 2 and EMPTY_EDGE.above(first, widest, place=f"k{axis}")
+        cut_after = stop > size // 2 and EMPTY_EDGE.above(size - stop, widest, place=f"k{axis}")
+        return range(first if cut_before else 0, stop if cut_after else size)
 
     def _encoding(self, encoded: Space, recon: Space) -> Tree:
         steps = {
-            f"kspace_encoding_step_{step}": limit(self._span(axis)[-1], size // 2, self._span(axis).start)
+            f"kspace_encoding_step_{step}": limit(self._spans[axis][-1], size // 2, self._spans[axis].start)
             for step, axis, size in ((1, "y", self._matrix[1]), (2, "z", self._matrix[0]))
         }
-        has_holes = self._survey.samples < (1 - CHANCE_ZEROS) * len(self) * len(self._columns)
+        within_lines = len(self) * len(self._spans["x"])
+        has_holes = HOLES.above((within_lines - self._survey.samples) / within_lines, HOLES.share)
         return {
             "encodedSpace": space(*encoded),
             "reconSpace": space(*recon),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Findings, Rule
 from aloha_mri.errors import ConfigError, InputError, one_line
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header
@@ -20,6 +21,10 @@ _SYNONYMS = {"kx": "x", "ky": "y", "kz": "z", "time": "frame", "echoes": "echo"}
 _NOISE_LINE = 1024  # samples
 _NOISE_PEAK = 50  # times the mean power: no Gaussian sample gets there, and every echo does
 
+NOISE_COILS_LAST = Rule(
+    "noise-coils-last", CHOICE, "taking the noise array's last axis as the coils, since it is shorter than its first"
+)
+
 Index = tuple[int | slice, ...]
 
 
@@ -32,7 +37,7 @@ class StoredArray:
     read: Callable[[Index], Array]
     usual_axes: tuple[str, ...]  # by the format's convention; empty if that has nothing for this shape
     labelled: bool  # whether the format says what the axes are, so that the usual ones are no guess
-    remarks: tuple[str, ...] = ()
+    findings: Findings = ()
     header: Header | None = None  # of the scan that it was made from
 
     def check_type(self, what: str) -> None:
@@ -47,7 +52,7 @@ class StoredArray:
             samples = np.moveaxis(samples, self.usual_axes.index("coil"), 0)
         elif (samples := samples.squeeze()).ndim < 2:
             samples = samples.reshape(1, -1)
-        elif samples.shape[-1] < samples.shape[0]:
+        elif NOISE_COILS_LAST.below(samples.shape[-1], samples.shape[0]):
             samples = np.moveaxis(samples, -1, 0)
         samples = np.array(samples.reshape(len(samples), -1), np.complex64)
         power = np.square(np.abs(samples), dtype=np.float64)
@@ -85,6 +90,10 @@ class NamedArray:
                 f"{stored.path} has the shape {stored.shape}; name each axis once with --axes, from {','.join(AXES)}"
             )
         self.sizes = dict.fromkeys(AXES, 1) | {n: size for n, size in zip(self.names, stored.shape, strict=True) if n}
+
+    def announce(self, rule: Rule) -> Findings:
+        """Fires if neither the user nor the format has named the axes."""
+        return rule.when(self.guessed and not self.stored.labelled, shape=self.stored.shape, axes=",".join(self.names))
 
     def images(self) -> Iterator[tuple[dict[str, int], Array]]:
         """Each image's place along `IMAGE_AXES`, and its k-space along `SAMPLE_AXES`."""

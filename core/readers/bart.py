@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.mrd.xml import decode_text
 from aloha_mri.readers.arrays import StoredArray, mapped
@@ -13,6 +14,8 @@ from aloha_mri.readers.damage import damaged
 _DIMENSIONS = {0: "x", 1: "y", 2: "z", 3: "coil", 5: "echo", 10: "frame", 11: "frame", 13: "slice"}
 _HEADER_BYTES = 1 << 16
 _SAMPLE = np.dtype("<c8")
+
+PLANE = Rule("bart-plane", CHOICE, "the array has one sample along dimension 0; taking dimensions 1 and 2 as x and y")
 
 
 def samples_named_by(path: Path) -> Path | None:
@@ -38,7 +41,7 @@ def open_array(path: Path) -> StoredArray:
         raise damaged(path, f"it has {size} bytes, and its .hdr announces {needed}")
     shape = tuple(size for size in sizes if size > 1)
     axes = [_DIMENSIONS.get(index, "") for index, size in enumerate(sizes) if size > 1]
-    if "x" not in axes:  # a plane of a 3-D scan, as BART's examples store it
+    if PLANE.when("x" not in axes):  # a plane of a 3-D scan, as BART's examples store it
         axes = [{"y": "x", "z": "y"}.get(name, name) for name in axes]
     read = mapped(path, _SAMPLE, shape, 0, fortran=True)
     return StoredArray(path, "BART array", shape, _SAMPLE, read, tuple(axes) if all(axes) else (), labelled=True)

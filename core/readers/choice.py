@@ -5,14 +5,30 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from aloha_mri.data.finding import CHOICE, NOTE, WARNING, Findings, Rule
 from aloha_mri.errors import AlohaError, InputError, one_line
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice, Waveform
+from aloha_mri.mrd import Acquisition, Flag, Header, Waveform
 from aloha_mri.mrd.layout import changed
 from aloha_mri.readers.damage import READ_FAULTS
 from aloha_mri.readers.reader import Reader, Scans
 
 _ID = "measurementInformation/measurementID"
 _COILS = "acquisitionSystemInformation/coilLabel/coilName"
+
+CHOSEN_SCAN = Rule("chosen-scan", NOTE, "reading the scan {name}; --group chooses {others}")
+BORROWED_NOISE = Rule("borrowed-noise", NOTE, "taking the noise from the scan {name}")
+SUBSTITUTE_NOISE = Rule(
+    "substitute-noise", WARNING, "the noise scan that the header names is not in the file; taking the scan {name}"
+)
+SEVERAL_NOISE_SCANS = Rule(
+    "several-noise-scans", WARNING, "the scans {names} hold noise, but the header names none of them"
+)
+NOISE_OF_OTHER_COILS = Rule(
+    "noise-of-other-coils", WARNING, "the noise in the scan {name} is from other coils, so it is not used"
+)
+BODY_COIL_NOISE = Rule(
+    "body-coil-noise", CHOICE, "leaving out {value} noise lines that lack the header's coils, as the body coil's do"
+)
 
 
 def choose(path: Path, scans: Scans, group: str | None) -> Reader:
@@ -25,10 +41,10 @@ def choose(path: Path, scans: Scans, group: str | None) -> Reader:
         names = one_line(", ".join(scans.by_name))
         raise InputError(f"{path} holds the scan{'s' * (len(scans.by_name) > 1)} {names}; choose one with --group")
     scan, siblings = scans.by_name[name], {other: sibling for other, sibling in sound.items() if other != name}
-    noise, notices = _borrow_noise(scan, siblings, scans.one_session)
+    noise, findings = _borrow_noise(scan, siblings, scans.one_session)
     if group is None and (others := [other for other in images if other != name]):
-        notices.append(Notice(f"reading the scan {name}; --group chooses {one_line(', '.join(others))}", "info"))
-    return _AmongOthers(scan, noise, notices)
+        findings += CHOSEN_SCAN.fire(name=name, others=one_line(", ".join(others)))
+    return _AmongOthers(scan, noise, findings)
 
 
 def noise_among(scans: Scans) -> list[Acquisition]:
@@ -68,29 +84,29 @@ def _is_adjustment(scan: Reader) -> bool:
 
 def _borrow_noise(
     scan: Reader, siblings: Mapping[str, Reader], one_session: bool
-) -> tuple[list[Acquisition], list[Notice]]:
+) -> tuple[list[Acquisition], Findings]:
     wanted = scan.header.noise_dependency
     named = [name for name, sibling in siblings.items() if wanted and sibling.header.text(_ID) == wanted]
     likely = named or [name for name, sibling in siblings.items() if one_session or _is_adjustment(sibling)]
     likely = [name for name in likely if siblings[name].count_noise()]
     if not likely or scan.count_noise():
-        return [], []
-    if len(likely) > 1 and not (named or one_session):
-        return [], [Notice(f"the scans {one_line(', '.join(likely))} hold noise, but the header names none of them")]
+        return [], ()
+    is_open = len(likely) > 1 and not (named or one_session)
+    if undecided := SEVERAL_NOISE_SCANS.when(is_open, names=one_line(", ".join(likely))):
+        return [], undecided
     name, source = one_line(likely[-1]), siblings[likely[-1]]
     noise = _in_coil_order(_noise_lines(source), source.header, scan.header)
     if noise is None:
-        return [], [Notice(f"the noise in the scan {name} is from other coils, so it is not used")]
-    if wanted and not named:
-        return noise, [Notice(f"the noise scan that the header names is not in the file; taking the scan {name}")]
-    return noise, [Notice(f"taking the noise from the scan {name}", "info")]
+        return [], NOISE_OF_OTHER_COILS.fire(name=name)
+    taken = (SUBSTITUTE_NOISE if wanted and not named else BORROWED_NOISE).fire(name=name)
+    return noise if taken else [], taken
 
 
 def _noise_lines(scan: Reader) -> list[Acquisition]:
-    """An adjustment may measure the body coil too; its lines have fewer coils."""
     lines = [line for line in scan.readouts() if line.has(Flag.NOISE)]
     coils = scan.header.number("acquisitionSystemInformation/receiverChannels")
-    return [line for line in lines if len(line.data) == coils] or lines
+    own = [line for line in lines if len(line.data) == coils]
+    return own if BODY_COIL_NOISE.when(0 < len(own) < len(lines), len(lines) - len(own)) else lines
 
 
 def _in_coil_order(noise: list[Acquisition], source: Header, target: Header) -> list[Acquisition] | None:
@@ -107,8 +123,8 @@ def _in_coil_order(noise: list[Acquisition], source: Header, target: Header) -> 
 class _AmongOthers(Reader):
     """A scan, behind the noise lines that it takes from another."""
 
-    def __init__(self, scan: Reader, noise: list[Acquisition], notices: list[Notice]) -> None:
-        self.kind, self._scan, self._noise, self._notices = scan.kind, scan, noise, notices
+    def __init__(self, scan: Reader, noise: list[Acquisition], findings: Findings) -> None:
+        self.kind, self._scan, self._noise, self._findings = scan.kind, scan, noise, findings
 
     @property
     def header(self) -> Header:
@@ -125,5 +141,5 @@ class _AmongOthers(Reader):
         yield from self._noise
         yield from self._scan
 
-    def check(self) -> list[Notice]:
-        return [*self._scan.check(), *self._notices]
+    def check(self) -> Findings:
+        return self._scan.check() + self._findings

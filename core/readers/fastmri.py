@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, WARNING, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Header
@@ -18,7 +19,18 @@ from aloha_mri.readers.elements import element, header_of
 from aloha_mri.readers.hdf5 import header_in
 
 _USUAL_AXES = {3: ("slice", "x", "y"), 4: ("slice", "coil", "x", "y")}
-_SAME_PIXEL = 0.02  # headers round their two fields of view apart by less than this share
+
+NO_POSITIONS = Rule(
+    "fastmri-no-positions",
+    WARNING,
+    "fastMRI files have no positions or directions; taking the slices as adjacent, with no orientation",
+)
+ROUNDED_FOV = Rule(
+    "fastmri-rounded-fov",
+    CHOICE,
+    "the header's encoded and image pixels differ only by rounding; cropping the image, not interpolating it",
+    share=0.02,
+)
 
 
 def recognises(file: Any) -> bool:
@@ -49,6 +61,8 @@ def _mask(path: Path, mask: Array, shape: tuple[int, ...]) -> Array:
 class FastMriScan(ArrayScan):
     """The header's limits and dependencies describe the scan as it was measured, so the array's replace them."""
 
+    _no_geometry = NO_POSITIONS
+
     def __init__(self, stored: StoredArray, axes: str | None, stated: Header) -> None:
         super().__init__(stored, axes)
         self._stated = stated
@@ -74,14 +88,13 @@ class FastMriScan(ArrayScan):
             channels.text = str(self._array.sizes["coil"])
         return header_of(root)
 
-    def _guesses(self) -> list[str]:
-        return ["fastMRI files have no positions or directions; taking the slices as adjacent, with no orientation"]
-
 
 def _spaces(stated: Encoding, matrix: tuple[int, ...]) -> tuple[Space, Space]:
     """Where the pixels keep their size, the image is the middle of the transform, as fastMRI's own are."""
     fov = []
     for size, encoded_fov, pixels, image_fov in zip(matrix, stated.encoded.fov, *stated.recon, strict=True):
         cropped_from = size * image_fov / pixels if pixels else 0.0
-        fov.append(cropped_from if abs(cropped_from - encoded_fov) <= _SAME_PIXEL * encoded_fov else encoded_fov)
+        apart, most = abs(cropped_from - encoded_fov), ROUNDED_FOV.share * encoded_fov
+        is_rounded = apart <= most and not np.isclose(cropped_from, encoded_fov, rtol=1e-9)
+        fov.append(cropped_from if ROUNDED_FOV.when(is_rounded, apart, most) else encoded_fov)
     return Space(matrix, tuple(fov)), stated.recon

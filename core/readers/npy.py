@@ -9,12 +9,15 @@ from tokenize import TokenError
 import numpy as np
 from numpy.lib import format as npy
 
+from aloha_mri.data.finding import WARNING, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.readers.arrays import StoredArray, mapped
 from aloha_mri.readers.damage import damaged
 
 _ZIP = b"PK\3\4"
 _USUAL_AXES = {2: ("y", "x"), 3: ("coil", "y", "x"), 4: ("coil", "frame", "y", "x")}
+
+UNUSED_MASK = Rule("array-unused-mask", WARNING, "the file's mask is not applied; only zeros mark what is missing")
 
 
 def recognises(start: bytes) -> bool:
@@ -45,8 +48,8 @@ def _from_archive(path: Path) -> StoredArray:
             if "kspace" not in archive:
                 raise InputError(f"{path} is an archive with no array named kspace; unpack it, or use numpy.save")
             array = archive["kspace"]
-            remarks = ("the file's mask is not applied; only zeros mark what is missing",) * ("mask" in archive)
+            findings = UNUSED_MASK.when("mask" in archive)
     except (zipfile.BadZipFile, zlib.error, EOFError):
         raise damaged(path, "the archive cannot be unpacked") from None
     axes = _USUAL_AXES.get(array.ndim, ())
-    return StoredArray(path, "NumPy archive", array.shape, array.dtype, array.__getitem__, axes, False, remarks)
+    return StoredArray(path, "NumPy archive", array.shape, array.dtype, array.__getitem__, axes, False, findings)

@@ -5,13 +5,26 @@ Other axes give a plausible but wrong image, so each of `QUESTIONS` looks for on
 
 from collections.abc import Callable
 
+from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.readers.survey import Survey
 
-_ECHO = 8  # an echo's power is at least this many times that of outer k-space
+# An echo's power is at least `contrast` times that of outer k-space. `share` is of an axis.
+NO_ECHO = Rule("array-no-echo", WARNING, "the array has no echo, so it may hold images, not k-space", contrast=8)
+OFF_CENTRE = Rule(
+    "array-off-centre",
+    WARNING,
+    "the echo is far from the middle of the array; pad k-space with zeros until it is centred",
+    share=1 / 8,
+)
+BLANK_IMAGES = Rule(
+    "array-blank-images", WARNING, "{value} of the array's slices, frames or echoes are all zero, and give no image"
+)
+
+# These only decide refusals.
 _WEAK_ECHO = 3  # along a few partitions; slices differ by less
 _STRONG_ECHO = 50  # coils and frames never differ by this much
-_NEAR_MIDDLE, _AT_EDGE = 1 / 8, 0.45  # shares of an axis
+_AT_EDGE = 0.45  # a share of the axis
 _MOST_COILS = 128
 _ALIKE, _NEARLY_SAME = 0.5, 0.9  # correlations of one frame, or coil, with the next
 
@@ -28,20 +41,22 @@ def check(found: Survey) -> None:
                 f"{stored.path} has the shape {stored.shape}: {asked[0]} If so, pass --axes {','.join(asked[1])}; "
                 f"if it is in the usual order, --axes {','.join(array.names)}"
             )
-    if any(found.contrast(axis) > _ECHO and found.off_centre(axis) > _AT_EDGE for axis in "yx"):
+    if _echo_offset(found) > _AT_EDGE:
         raise InputError(f"{stored.path} has its echo at the edge of k-space; centre it with fftshift")
 
 
-def remarks(found: Survey) -> list[str]:
-    """What is odd about an array that is reconstructed all the same."""
-    texts = []
-    if all(found.contrast(axis) < _ECHO for axis in "yx"):
-        texts.append("the array has no echo, so it may hold images, not k-space")
-    elif any(found.contrast(axis) > _ECHO and found.off_centre(axis) > _NEAR_MIDDLE for axis in "yx"):
-        texts.append("the echo is far from the middle of the array; pad k-space with zeros until it is centred")
-    if found.blank_images:
-        texts.append(f"{found.blank_images} of the array's slices, frames or echoes are all zero, and give no image")
-    return texts
+def oddities(found: Survey) -> Findings:
+    """Of an array that is reconstructed all the same."""
+    return (
+        *NO_ECHO.below(max(found.contrast(axis) for axis in "yx"), NO_ECHO.contrast),
+        *OFF_CENTRE.above(_echo_offset(found), OFF_CENTRE.share),
+        *BLANK_IMAGES.above(found.blank_images, 0),
+    )
+
+
+def _echo_offset(found: Survey) -> float:
+    """From the middle of the plane, as a share of an axis. 0 with no echo."""
+    return max((found.off_centre(axis) for axis in "yx" if found.contrast(axis) > NO_ECHO.contrast), default=0)
 
 
 def coils_last(found: Survey) -> Question:
@@ -104,8 +119,10 @@ QUESTIONS: tuple[Callable[[Survey], Question], ...] = (
 def _has_echo(found: Survey, axis: str, contrast: float | None = None) -> bool:
     """Coils differ in power too, so an axis that is short enough to hold them must peak near its middle."""
     is_long = found.array.sizes[axis] > _MOST_COILS
-    least = contrast or (_ECHO if axis in ("z", "y", "x") else _STRONG_ECHO)
-    return axis in found.power and found.contrast(axis) > least and (is_long or found.off_centre(axis) <= _NEAR_MIDDLE)
+    least = contrast or (NO_ECHO.contrast if axis in ("z", "y", "x") else _STRONG_ECHO)
+    return (
+        axis in found.power and found.contrast(axis) > least and (is_long or found.off_centre(axis) <= OFF_CENTRE.share)
+    )
 
 
 def _holds_coils(found: Survey, axis: str) -> bool:

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice, Waveform
+from aloha_mri.data.finding import Findings
+from aloha_mri.mrd import Acquisition, Flag, Header, Waveform
 
 
 class Reader(ABC):
@@ -26,9 +27,9 @@ class Reader(ABC):
     def __iter__(self) -> Iterator[Acquisition | Waveform]:
         return self.readouts()
 
-    def check(self) -> list[Notice]:
+    def check(self) -> Findings:
         """Raise if the scan cannot give an image; else say what had to be guessed."""
-        return []
+        return ()
 
     def count_noise(self) -> int:
         return sum(line.has(Flag.NOISE) for line in self.readouts())

@@ -5,13 +5,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
+from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError, LimitError, ProtocolError
-from aloha_mri.mrd import Acquisition, Flag, Header, Image, Notice, Waveform, parse_header
+from aloha_mri.mrd import Acquisition, Flag, Header, Image, Waveform, parse_header
 from aloha_mri.readers.damage import damaged
 from aloha_mri.readers.reader import Reader, Scans
 from aloha_mri.wire import mrd
 
 _OPENINGS = (mrd.Id.CONFIG_NAME, mrd.Id.CONFIG_TEXT, mrd.Id.HEADER, mrd.Id.TEXT, mrd.Id.ACQUISITION)
+
+NOT_CLOSED = Rule(
+    "stream-not-closed", WARNING, "the MRD stream lacks its close message, so later repetitions may be lost"
+)
+HOLDS_IMAGES = Rule(
+    "stream-holds-images", WARNING, "the scan holds images; they are ignored, since only raw data are read"
+)
 
 
 def recognises(start: bytes) -> bool:
@@ -76,16 +84,12 @@ class StreamScan(Reader):
     def count_noise(self) -> int:
         return self._noise
 
-    def check(self) -> list[Notice]:
+    def check(self) -> Findings:
         if self._images and not self._readouts:
             raise InputError(f"{self._path} holds images, not readouts; give the scan's raw data")
         if not (self._closed or self._at_an_end):
             raise damaged(self._path, "the MRD stream ends before its close message")
-        notices = {
-            "the MRD stream lacks its close message, so later repetitions may be lost": not self._closed,
-            "the scan holds images; they are ignored, since only raw data are read": self._images,
-        }
-        return [Notice(text) for text, applies in notices.items() if applies]
+        return NOT_CLOSED.when(not self._closed) + HOLDS_IMAGES.above(self._images, 0)
 
     def __iter__(self) -> Iterator[Acquisition | Waveform]:
         with self._path.open("rb") as file:

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice, Waveform
+from aloha_mri.mrd import Acquisition, Flag, Header, Waveform
 from aloha_mri.mrd.layout import changed
 from aloha_mri.readers.arrays import StoredArray
 from aloha_mri.readers.reader import Reader
@@ -16,6 +17,17 @@ from aloha_mri.readers.reader import Reader
 _NOT_IMAGING = Flag.NOISE, Flag.NAVIGATOR, Flag.PHASE_CORRECTION, Flag.HP_FEEDBACK, Flag.RT_FEEDBACK, Flag.DUMMY
 _SHARING = "slice", "contrast", "set", "kspace_encode_step_2"  # counters under which a trajectory is used again
 _COLUMNS = 2, 3
+
+FILE_ORDER = Rule(
+    "trajectory-file-order",
+    WARNING,
+    "taking {file} in the order of acquisition, which is not that of the line counters",
+)
+FILE_AXES = Rule(
+    "trajectory-file-axes",
+    CHOICE,
+    "two axes of the trajectory are as long as a readout; taking the first, which runs through the radii",
+)
 
 
 class TracedScan(Reader):
@@ -31,7 +43,7 @@ class TracedScan(Reader):
         self._paths = _as_paths(stored, [int(lengths[0]), int(kept[0])])
         if not ((lengths == self._paths.shape[1]) | (kept == self._paths.shape[1])).all():
             raise InputError(f"the scan's readouts differ in length, so {stored.path} cannot fit; store it with each")
-        self._rows, self._remarks = _match(heads["idx"], len(self._paths), stored)
+        self._rows, self._findings = _match(heads["idx"], len(self._paths), stored)
 
     @property
     def header(self) -> Header:
@@ -40,8 +52,8 @@ class TracedScan(Reader):
     def __len__(self) -> int:
         return len(self._scan)
 
-    def check(self) -> list[Notice]:
-        return [*self._scan.check(), *map(Notice, self._remarks)]
+    def check(self) -> Findings:
+        return self._scan.check() + self._findings
 
     def readouts(self) -> Iterator[Acquisition]:
         return (item for item in self if isinstance(item, Acquisition))
@@ -86,7 +98,8 @@ def _as_paths(stored: StoredArray, lengths: list[int]) -> Array:
     ends = [axis for axis in (array.ndim - 2, 0) if array.shape[axis] in lengths]
     if not ends:
         raise misfit
-    if max(ends, key=lambda axis: np.ptp(radius, axis=axis).mean()) == 0:  # a readout runs through the radii
+    along = max(ends, key=lambda axis: np.ptp(radius, axis=axis).mean())
+    if along == 0 and (len(ends) == 1 or FILE_AXES.fire()):
         array = array.transpose(*range(array.ndim - 2, -1, -1), -1)
     return np.ascontiguousarray(array.reshape(-1, *array.shape[-2:]))
 
@@ -96,15 +109,14 @@ def _ends_in_columns(shape: tuple[int, ...], lengths: list[int]) -> bool:
     return shape[-1] in _COLUMNS and shape[-2] in lengths
 
 
-def _match(counters: Array, paths: int, stored: StoredArray) -> tuple[list[int], list[str]]:
+def _match(counters: Array, paths: int, stored: StoredArray) -> tuple[list[int], Findings]:
     """Each readout's path, and a warning if that is a guess."""
     lines = counters["kspace_encode_step_1"].tolist()
     if paths == len(lines):
         reordered = lines != sorted(lines) and sorted(lines) == list(range(paths))
-        warning = f"taking {stored.path.name} in the order of acquisition, which is not that of the line counters"
-        return list(range(paths)), [warning] * reordered
+        return list(range(paths)), FILE_ORDER.when(reordered, file=stored.path.name)
     if paths == max(lines) + 1:
-        return lines, []
+        return lines, ()
     rows, counts = [], Counter[tuple[int, ...]]()
     for place in zip(*(counters[name].tolist() for name in _SHARING), strict=True):
         rows.append(counts[place] % paths)
@@ -113,4 +125,4 @@ def _match(counters: Array, paths: int, stored: StoredArray) -> tuple[list[int],
         raise InputError(
             f"{stored.path} has {paths} readouts and the scan {len(lines)}; give one for each, or for each of a slice"
         )
-    return rows, []
+    return rows, ()

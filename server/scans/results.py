@@ -56,7 +56,7 @@ class _Tally:
     def __init__(self, record: ScanRecord) -> None:
         self._record = record
         self._marked: set[tuple[int, ...] | None] = set()
-        record.images, record.unreliable, record.warnings = 0, 0, []
+        record.images, record.unreliable, record.warnings, record.findings = 0, 0, [], []
 
     def add(self, result: Image | Notice) -> None:
         if isinstance(result, Image):
@@ -65,6 +65,7 @@ class _Tally:
                 self._marked.add((result.series, result.index))
             self._record.images += not result.replaces
             self._record.unreliable = len(self._marked)
+            self._record.findings = list(dict.fromkeys([*self._record.findings, *result.rules]))
         elif result.level == "warning" and len(self._record.warnings) < _MOST_WARNINGS:
             self._record.warnings.append(result.text)
 

@@ -52,6 +52,7 @@ class ScanRecord(BaseModel):
     restarts: int = 0
     progress_at_restart: int = 0
     unreliable: int | None = None  # how many images are marked; None if they were not counted
+    findings: list[str] = []  # the ids of the rules that fired for any image
     deliveries: list[Step] = []  # the steps that name a PACS or a folder which is to have the images
 
     @property

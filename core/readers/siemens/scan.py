@@ -9,9 +9,10 @@ from typing import BinaryIO
 import numpy as np
 from twixtools.hdr_def import MultiRaidFileHeader
 
+from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd import Acquisition, Flag, Header, Notice
+from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.mrd.files import BLOCK
 from aloha_mri.readers.damage import READ_FAULTS, damaged
 from aloha_mri.readers.reader import Reader
@@ -29,6 +30,12 @@ _OF_THE_IMAGE = (
     Flag.REVERSE,
 )  # a line with any other flag is not
 _ADJUSTMENT_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
+
+RAW_CORRECTION = Rule(
+    "siemens-raw-correction",
+    WARNING,
+    "some lines ask for the scanner's raw-data correction factors, which are not applied",
+)
 
 
 def measurements_in(path: Path, vb: bool) -> list[Reader]:
@@ -58,15 +65,13 @@ class SiemensScan(Reader):
     def count_noise(self) -> int:
         return self._seen.noise
 
-    def check(self) -> list[Notice]:
+    def check(self) -> Findings:
         if self._multiband_factor() > 1 or self._seen.mask & bits("SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR"):
             raise UnsupportedError(
                 f"{self._path} is a multiband scan, whose slices would lie on top of each other; "
                 "use another reconstruction"
             )
-        if self._seen.mask & bits("RAWDATACORRECTION"):
-            return [Notice("some lines ask for the scanner's raw-data correction factors, which are not applied")]
-        return []
+        return RAW_CORRECTION.when(self._seen.mask & bits("RAWDATACORRECTION"))
 
     def readouts(self) -> Iterator[Acquisition]:
         with self._path.open("rb") as file:

@@ -250,3 +250,15 @@ def test_the_ismrmrd_package_reads_a_stream_file_and_mrd_stays_hdf5(tmp_path):
     for series in (0, 1):
         assert_same_images(read[2 * series : 2 * series + 2], read_images(tmp_path / "a.mrd", series))
     assert read[0].meta["AlohaReliable"] == "false" and "zero-filled" in read[0].meta["AlohaWarnings"]
+
+
+@pytest.mark.parametrize(("name", "beside"), [("a.npy", "a.npy.json"), ("a.cfl", "a.cfl.json"), ("a.nii", "a.json")])
+def test_the_json_file_lists_each_rule_of_any_image_once(tmp_path, name, beside):
+    clean = scan((8, 8), 1, slices=3)
+    images = run(clean.header, clean, "fft").images
+    write_images(tmp_path / name, images, clean.header)
+    assert json.loads((tmp_path / beside).read_text())["findings"] == []
+    images[1].meta["AlohaFindings"] = "spike"  # as a list of one comes back from MRD
+    images[2].meta["AlohaFindings"] = ["motion", "spike"]
+    write_images(tmp_path / name, images, clean.header)
+    assert json.loads((tmp_path / beside).read_text())["findings"] == ["spike", "motion"]

@@ -76,11 +76,11 @@ def test_a_numpy_array_gives_its_transform(tmp_path, array, axes, expected):
 
 def test_what_is_guessed_about_an_array_is_said(tmp_path):
     with ScanFile(npy(tmp_path, PLANE)) as guessed, ScanFile(tmp_path / "a.npy", axes="coil,y,x") as told:
-        assert "(4, 48, 40) as coil,y,x" in guessed.notices[0].text
+        assert guessed.notices[0].finding.rule == "array-axes" and "(4, 48, 40) as coil,y,x" in guessed.notices[0].text
         assert guessed.notices[1:] == told.notices
-        assert [(notice.level, "no geometry" in notice.text) for notice in told.notices] == [("warning", True)]
+        assert [(notice.level, notice.finding.rule) for notice in told.notices] == [("warning", "array-no-geometry")]
     with ScanFile(npy(tmp_path, np.exp(1j * np.abs(to_image(PLANE))))) as file:
-        assert "may hold images" in file.notices[-1].text
+        assert file.notices[-1].finding.rule == "array-no-echo"
 
 
 def test_zero_lines_are_missing_as_in_a_scan_that_skips_them(tmp_path):

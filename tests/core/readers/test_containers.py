@@ -65,7 +65,7 @@ def test_a_stream_is_refused_wherever_it_is_cut(tmp_path):
     (tmp_path / "a.mrd").write_bytes(whole[:-2])
     with ScanFile(tmp_path / "a.mrd") as file:
         assert len(file) == 8
-        assert "lacks its close" in file.notices[0].text
+        assert file.notices[0].finding.rule == "stream-not-closed"
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from aloha_mri.mrd import ScanFile
 from support.chaos import VICTIMS, disturbed_run
 from support.mrd_client import connect, talk, upload
 from support.processes import cli, failure, wait_for
-from support.scans import assert_same_images, read_images, run, scan
+from support.scans import assert_same_images, edit, read_images, run, scan
 
 SPARSE = scan(slices=6, acceleration=2)
 RECORD_BYTES = 32 + 342 + 4 * 40 * 8  # one of its readouts in a journal
@@ -199,3 +199,13 @@ def test_a_state_folder_of_format_1_still_opens(own_server, tmp_path):
         assert_same_images(read_images(tmp_path / "out.h5"), read_images(tmp_path / "state/images.h5"))
     (image,) = talk(connect(server), upload(scan(), "old name")).images
     assert (image.meta["AlohaContent"], image.data.dtype) == ("phase", "uint16")
+
+
+def test_a_scans_findings_are_stored_and_listed(server, client):
+    clean = scan((16, 16), 2, slices=2)
+    lines = [edit(line, line.data * 100 ** line.counter("slice")) for line in clean]
+    sent = client.stream(clean.header, lines, chain="fft-integer")
+    assert [image.rules for image in sent] == [[], ["integers-clipped"]]
+    assert server.closed(sent.id).findings == ["integers-clipped"]
+    listed = cli("scans", "--state-dir", server.state).stdout.decode()
+    assert "findings: integers-clipped" in listed.partition(sent.id)[2]
