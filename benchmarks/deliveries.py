@@ -12,7 +12,7 @@ from pathlib import Path
 
 from harness import Server, chaos, quiet, scans, timed, wait_for
 
-from aloha_mri.server.scans.positions import debts
+from aloha_mri.server.scans.positions import pending_deliveries
 from support.dicom import Archive, interleaved
 from support.processes import COMMAND
 
@@ -24,7 +24,7 @@ def serving(folder: Path, pacs: Archive, extends: str) -> Server:
 
 
 def wait_until_delivered(server: Server, scan_id: str) -> None:
-    wait_for(lambda: not debts(server.store.find(scan_id), server.record(scan_id)), 300)
+    wait_for(lambda: not pending_deliveries(server.store.find(scan_id), server.record(scan_id)), 300)
 
 
 def outage(folder: Path, trials: int) -> None:
@@ -53,7 +53,7 @@ def kills(folder: Path, trials: int) -> None:
             scans.assert_same_images(images, expected)
             counts[victim] += 1
             time.sleep(moments.uniform(0, 0.3))
-            if late := bool(debts(server.store.find(scan_id), server.record(scan_id))):
+            if late := bool(pending_deliveries(server.store.find(scan_id), server.record(scan_id))):
                 server.kill()
                 server.start()
             counts["server, while it owed images"] += late

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from aloha_mri.cli import options
 from aloha_mri.errors import StorageError, one_line
 from aloha_mri.output.marking import UNRELIABLE
-from aloha_mri.server.scans.positions import debts, is_delivered
+from aloha_mri.server.scans.positions import is_delivered, pending_deliveries
 from aloha_mri.server.scans.results import bring_up_to_date
 from aloha_mri.server.scans.store import ScanFolder, ScanRecord, Store
 
@@ -35,9 +35,10 @@ def listing(store: Store) -> Iterator[str]:
 def _remarks(folder: ScanFolder, record: ScanRecord) -> Iterator[str]:
     if record.unreliable:
         yield f"{UNRELIABLE}: {record.unreliable} of {record.images} images"
-    for debt in debts(folder, record):
-        if debt.images:
-            yield f"owed: {debt.images} images" + (f"; {debt.error}" if debt.error else f" to {debt.destination}")
+    for pending in pending_deliveries(folder, record):
+        if pending.images:
+            why = f"; {pending.error}" if pending.error else f" to {pending.destination}"
+            yield f"owed: {pending.images} images{why}"
     if record.findings:
         yield f"findings: {', '.join(record.findings)}"
     yield from (f"warning: {warning}" for warning in record.warnings[:_MOST_WARNINGS])

@@ -235,7 +235,7 @@ def remove(
     context: typer.Context, scan: ScanId, state_dir: options.StateDir = None, config: options.Config = None
 ) -> None:
     """Delete a scan that has ended, raw data and all."""
-    from aloha_mri.server.scans.positions import debts
+    from aloha_mri.server.scans.positions import pending_deliveries
     from aloha_mri.server.scans.store import Store
 
     store = Store(_settings(context, config, state_dir=state_dir).state_dir)
@@ -244,8 +244,8 @@ def remove(
     abandoned = folder.is_marked("cancel") and not store.is_served()  # no server is there to close it
     if not (record.closed or abandoned):
         raise InputError(f"scan {record.id} is still open; cancel it first")
-    owed = debts(folder, record)
+    owed = pending_deliveries(folder, record)
     folder.remove()
-    for debt in owed:
-        options.say(f"warning: {debt.destination} never got {debt.images} of its images")
+    for pending in owed:
+        options.say(f"warning: {pending.destination} never got {pending.images} of its images")
     options.say(f"removed scan {record.id}")

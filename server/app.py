@@ -20,7 +20,7 @@ from aloha_mri.server.access import OFF, Curve, check_exposure
 from aloha_mri.server.logs import log
 from aloha_mri.server.metrics import Metrics
 from aloha_mri.server.scans import retention
-from aloha_mri.server.scans.couriers import Couriers
+from aloha_mri.server.scans.delivery_workers import DeliveryWorkers
 from aloha_mri.server.scans.destinations import Folder, PacsLink, delivering_steps, destination
 from aloha_mri.server.scans.registry import Registry
 from aloha_mri.server.scans.services import Services
@@ -56,7 +56,7 @@ def serve(settings: Settings) -> None:
         _report_on(pool, services.metrics)
         services.metrics.free_bytes.set_function(store.free_bytes)
         registry = Registry(services, library)
-        stack.callback(services.couriers.close)
+        stack.callback(services.deliveries.close)
         stack.callback(registry.suspend)
         listeners = _listen(stack, settings, registry, library)
         pool.start(warm=True)
@@ -71,7 +71,11 @@ def serve(settings: Settings) -> None:
         _tend_until(registry, lambda: bool(signals))
         log.info("shutting down")
         registry.draining, deadline = True, time.monotonic() + settings.drain_seconds
-        parts: list[Registry | Couriers | ZmqListener | MrdListener] = [registry, services.couriers, *listeners]
+        parts: list[Registry | DeliveryWorkers | ZmqListener | MrdListener] = [
+            registry,
+            services.deliveries,
+            *listeners,
+        ]
         _tend_until(
             registry, lambda: len(signals) > 1 or time.monotonic() > deadline or not any(p.busy() for p in parts)
         )

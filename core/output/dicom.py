@@ -14,7 +14,7 @@ from aloha_mri.errors import UnsupportedError, one_line
 from aloha_mri.mrd import Header, Image
 from aloha_mri.output import dicom_tags, geometry, identity, numbered, split_ending
 from aloha_mri.output.dicom_tags import decimals
-from aloha_mri.output.lineup import Place
+from aloha_mri.output.instance_order import Place
 from aloha_mri.output.marking import comment
 from aloha_mri.output.scaling import fits_dicom, is_phase, map_unit, series_to_integers, true_scale, viewable
 

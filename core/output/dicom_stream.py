@@ -6,31 +6,31 @@ from pydicom import Dataset
 
 from aloha_mri.mrd import Header, Image
 from aloha_mri.output import dicom
-from aloha_mri.output.lineup import Lineup
+from aloha_mri.output.instance_order import InstanceOrder
 from aloha_mri.output.scaling import StreamScales, fits_dicom, is_integer
 
 
 class DicomStream:
     def __init__(self, header: Header, scan_id: str) -> None:
         self._header, self._scan_id = header, scan_id
-        self._lineup, self._scales = Lineup(header), StreamScales(with_gain=True)
+        self._order, self._scales = InstanceOrder(header), StreamScales(with_gain=True)
 
     def add(self, image: Image) -> bool:
         """Show it every image, in the order of their making. False for one that DICOM cannot hold."""
         if not fits_dicom(image):
             return False
-        self._lineup.add(image)
+        self._order.add(image)
         if not is_integer(image):
             self._scales.scale_of(image)
         return True
 
     def end(self) -> None:
-        self._lineup.end()
+        self._order.end()
 
     def is_ready(self, series: int, index: int) -> bool:
-        return self._lineup.place(series, index) is not None
+        return self._order.place(series, index) is not None
 
     def datasets(self, image: Image) -> Iterator[Dataset]:
-        place = self._lineup.place(image.series, image.index)
+        place = self._order.place(image.series, image.index)
         assert place, "the image is not ready"
         return dicom.datasets(image, self._scales.apply(image), self._header, self._scan_id, place)

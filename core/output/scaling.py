@@ -33,7 +33,7 @@ BLACK = Rule(
 )
 
 
-class Scale(NamedTuple):
+class IntegerScale(NamedTuple):
     """value = slope * gain * integer + intercept. A gain makes room for more than the series' slope can hold."""
 
     slope: float
@@ -95,7 +95,7 @@ def values(image: Image) -> Array:
     return scaled
 
 
-def to_integers(image: Image, scale: Scale, dtype: str = "uint16") -> Image:
+def to_integers(image: Image, scale: IntegerScale, dtype: str = "uint16") -> Image:
     levels = np.rint((np.nan_to_num(image.data).astype(np.float64) - scale.intercept) / scale.step)
     pixels = np.clip(levels, 0, scale.top).astype(dtype)
     clipped = CLIPPED.above(levels.max(), scale.top) or CLIPPED.below(levels.min(), 0)
@@ -107,7 +107,7 @@ def viewable(image: Image) -> Image:
     """An integer image with its rescale and window as a viewer needs them, whoever made it."""
     if "AlohaValueSlope" in image.meta:
         return image
-    return _described(image, Scale(*true_scale(image), max(1, int(image.data.max()))))
+    return _described(image, IntegerScale(*true_scale(image), max(1, int(image.data.max()))))
 
 
 def series_to_integers(series: Sequence[Image]) -> list[Image]:
@@ -129,9 +129,9 @@ class StreamScales:
     def __init__(self, bits: int = 16, dtype: str = "uint16", *, with_gain: bool = False) -> None:
         """`with_gain`, an image that would clip gets a rescale slope of its own. That is for DICOM, not a scanner."""
         self._bits, self._dtype, self._with_gain = bits, dtype, with_gain
-        self._scales: dict[int, Scale] = {}
+        self._scales: dict[int, IntegerScale] = {}
 
-    def scale_of(self, image: Image) -> Scale:
+    def scale_of(self, image: Image) -> IntegerScale:
         scale = self._scales.get(image.series) or _with_headroom(image, self._bits)
         if image.data.any():
             self._scales[image.series] = scale
@@ -151,21 +151,21 @@ def _finite(pixels: Array) -> Array:
     return finite
 
 
-def _with_headroom(image: Image, bits: int) -> Scale:
+def _with_headroom(image: Image, bits: int) -> IntegerScale:
     data = _finite(image.data.real)
     return _scale(image, _HEADROOM * float(data.min()), max(_HEADROOM * bright_level(data), float(data.max())), bits)
 
 
-def _scale(image: Image, lowest: float, highest: float, bits: int) -> Scale:
+def _scale(image: Image, lowest: float, highest: float, bits: int) -> IntegerScale:
     if np.iscomplexobj(image.data):
         raise UnsupportedError("complex images have no integer or DICOM form; set image.output to magnitude,phase")
     top = (1 << bits) - 1
     lowest, highest = (-np.pi, np.pi) if is_phase(image) else (min(0.0, lowest), highest)
     # Rounded as DICOM's 16 characters will hold them, so that the recorded scale is the one applied.
-    return Scale(float(f"{(highest - lowest) / top or 1:.7g}"), float(f"{lowest:.7g}"), top)
+    return IntegerScale(float(f"{(highest - lowest) / top or 1:.7g}"), float(f"{lowest:.7g}"), top)
 
 
-def _described(image: Image, scale: Scale) -> Image:
+def _described(image: Image, scale: IntegerScale) -> Image:
     """With the meta that say what its integers mean. MRD and DICOM both apply the window after the rescale."""
     slope, intercept = (scale.step, scale.intercept) if map_unit(image) else (scale.gain, 0)
     width = slope * (scale.top if is_phase(image) else bright_level(image.data))

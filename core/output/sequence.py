@@ -23,7 +23,7 @@ NO_TRIGGER = Rule(
 )
 
 
-class Diffusion(NamedTuple):
+class DiffusionEncoding(NamedTuple):
     b_value: float  # s/mm^2
     direction: Array  # a unit vector in LPS, or zeros
 
@@ -32,11 +32,11 @@ def is_siemens(header: Header) -> bool:
     return "siemens" in header.text("acquisitionSystemInformation/systemVendor").lower()
 
 
-def diffusion(image: Image) -> Diffusion | None:
+def diffusion(image: Image) -> DiffusionEncoding | None:
     if "DiffusionBValue" not in image.meta:
         return None
     direction = np.array(image.meta.get("DiffusionGradientOrientation", [0, 0, 0]), np.float64)
-    return Diffusion(image.number("DiffusionBValue", 0), direction)
+    return DiffusionEncoding(image.number("DiffusionBValue", 0), direction)
 
 
 def parameter(image: Image, header: Header, name: str) -> float:

@@ -16,8 +16,8 @@ from aloha_mri.readers.array_scan import ArrayScan
 from aloha_mri.readers.arrays import StoredArray
 from aloha_mri.readers.choice import choose, noise_among
 from aloha_mri.readers.damage import reading
-from aloha_mri.readers.reader import Reader, Scans
-from aloha_mri.readers.trajectory_file import TracedScan
+from aloha_mri.readers.reader import ScanReader, Scans
+from aloha_mri.readers.trajectory_file import ScanWithTrajectory
 from aloha_mri.wire.mrd import MRD2_MAGIC, MRD2_REFUSAL
 
 _START_BYTES = 64
@@ -83,7 +83,7 @@ def locate(path: Path) -> Path:
     return bart.samples_named_by(path) or path
 
 
-def _open_scan(path: Path, group: str | None, axes: str | None, stack: ExitStack, non_cartesian: bool) -> Reader:
+def _open_scan(path: Path, group: str | None, axes: str | None, stack: ExitStack, non_cartesian: bool) -> ScanReader:
     contents = _open(path, stack)
     if isinstance(contents, StoredArray):
         if group is not None:
@@ -96,11 +96,11 @@ def _open_scan(path: Path, group: str | None, axes: str | None, stack: ExitStack
     return choose(path, contents, group)
 
 
-def _with_trajectory(scan: Reader, path: Path) -> Reader:
+def _with_trajectory(scan: ScanReader, path: Path) -> ScanReader:
     start = _first_bytes(path)
     if not (npy.recognises(start) or bart.recognises(path)):
         raise InputError(f"{path} is no .npy, and no BART .cfl with its .hdr; give the trajectory as one of these")
-    return TracedScan(scan, npy.open_array(path, start) if npy.recognises(start) else bart.open_array(path))
+    return ScanWithTrajectory(scan, npy.open_array(path, start) if npy.recognises(start) else bart.open_array(path))
 
 
 def open_array(path: Path, stack: ExitStack) -> StoredArray:

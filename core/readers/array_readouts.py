@@ -1,4 +1,4 @@
-"""An array of samples off the grid as a scan: x runs along a readout, and y counts the readouts."""
+"""An array of non-Cartesian samples as a scan: x runs along a readout, and y counts the readouts."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,7 +9,7 @@ from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.readers.arrays import NamedArray, StoredArray, readout
 from aloha_mri.readers.elements import element, header_of, limit, space
-from aloha_mri.readers.reader import Reader
+from aloha_mri.readers.reader import ScanReader
 
 _COUNTERS = {"slice": "slice", "contrast": "echo", "repetition": "frame"}
 
@@ -18,7 +18,7 @@ USUAL_AXES = Rule(
 )
 
 
-class ArrayReadouts(Reader):
+class ArrayReadouts(ScanReader):
     """Its header has no matrix in the plane, so the trajectory gives the image's."""
 
     def __init__(self, stored: StoredArray, axes: str | None) -> None:

@@ -10,10 +10,10 @@ from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.mrd.header import Space
 from aloha_mri.mrd.layout import CHANCE_ZEROS, ZEROS_MISSING
 from aloha_mri.readers import plausibility
+from aloha_mri.readers.array_statistics import statistics_of
 from aloha_mri.readers.arrays import NamedArray, StoredArray, readout
 from aloha_mri.readers.elements import Tree, element, header_of, limit, space
-from aloha_mri.readers.reader import Reader
-from aloha_mri.readers.survey import survey
+from aloha_mri.readers.reader import ScanReader
 
 _COUNTERS = {"slice": "slice", "contrast": "echo", "repetition": "frame"}
 
@@ -30,13 +30,13 @@ EMPTY_EDGE = Rule(
 HOLES = Rule("array-holes", CHOICE, "taking the zeros within the array's lines as not measured", share=CHANCE_ZEROS)
 
 
-class ArrayScan(Reader):
+class ArrayScan(ScanReader):
     _no_geometry = NO_GEOMETRY
 
     def __init__(self, stored: StoredArray, axes: str | None) -> None:
         self.kind, self._array = stored.kind, NamedArray(stored, axes)
-        self._survey = survey(self._array)
-        plausibility.check(self._survey)
+        self._statistics = statistics_of(self._array)
+        plausibility.check(self._statistics)
         self._matrix = tuple(self._array.sizes[name] for name in "zyx")
         self._spans = {axis: self._span(axis) for axis in "zyx"}
 
@@ -51,11 +51,11 @@ class ArrayScan(Reader):
         return header_of(element("ismrmrdHeader", tree))
 
     def __len__(self) -> int:
-        return self._survey.lines
+        return self._statistics.lines
 
     def check(self) -> Findings:
         guesses = self._array.announce(USUAL_AXES) + self._no_geometry.fire()
-        return guesses + self._array.stored.findings + plausibility.oddities(self._survey)
+        return guesses + self._array.stored.findings + plausibility.oddities(self._statistics)
 
     def readouts(self) -> Iterator[Acquisition]:
         columns, counter = self._spans["x"], 0
@@ -79,7 +79,7 @@ class ArrayScan(Reader):
 
     def _span(self, axis: str) -> range:
         """The part of an axis that the scan set out to cover: without partial Fourier's or padding's zeros."""
-        measured, size = self._survey.measured(axis), self._array.sizes[axis]
+        measured, size = self._statistics.measured(axis), self._array.sizes[axis]
         first, stop = int(measured[0]), int(measured[-1]) + 1
         widest = EMPTY_EDGE.gaps * (int(np.diff(measured).max(initial=1)) - 1)
         cut_before = first < size // 2 and EMPTY_EDGE.above(first, widest, place=f"k{axis}")
@@ -92,7 +92,7 @@ class ArrayScan(Reader):
             for step, axis, size in ((1, "y", self._matrix[1]), (2, "z", self._matrix[0]))
         }
         within_lines = len(self) * len(self._spans["x"])
-        has_holes = HOLES.above((within_lines - self._survey.samples) / within_lines, HOLES.share)
+        has_holes = HOLES.above((within_lines - self._statistics.samples) / within_lines, HOLES.share)
         return {
             "encodedSpace": space(*encoded),
             "reconSpace": space(*recon),

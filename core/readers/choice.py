@@ -10,7 +10,7 @@ from aloha_mri.errors import AlohaError, InputError, one_line
 from aloha_mri.mrd import Acquisition, Flag, Header, Waveform
 from aloha_mri.mrd.layout import changed
 from aloha_mri.readers.damage import READ_FAULTS
-from aloha_mri.readers.reader import Reader, Scans
+from aloha_mri.readers.reader import ScanReader, Scans
 
 _ID = "measurementInformation/measurementID"
 _COILS = "acquisitionSystemInformation/coilLabel/coilName"
@@ -31,7 +31,7 @@ BODY_COIL_NOISE = Rule(
 )
 
 
-def choose(path: Path, scans: Scans, group: str | None) -> Reader:
+def choose(path: Path, scans: Scans, group: str | None) -> ScanReader:
     if group is None and len(scans.by_name) == 1:
         return next(iter(scans.by_name.values()))
     sound = _readable(scans.by_name)
@@ -54,12 +54,12 @@ def noise_among(scans: Scans) -> list[Acquisition]:
     return next((_noise_lines(scan) for scan in candidates if scan.count_noise()), [])
 
 
-def _default(scans: Scans, sound: Mapping[str, Reader], images: list[str]) -> str | None:
+def _default(scans: Scans, sound: Mapping[str, ScanReader], images: list[str]) -> str | None:
     only = images[0] if len(images) == 1 and len(sound) == len(scans.by_name) else None
     return scans.default if only is None and scans.default in scans.by_name else only
 
 
-def _readable(scans: Mapping[str, Reader]) -> dict[str, Reader]:
+def _readable(scans: Mapping[str, ScanReader]) -> dict[str, ScanReader]:
     """A damaged scan must not cost the others."""
     sound = {}
     for name, scan in scans.items():
@@ -69,12 +69,12 @@ def _readable(scans: Mapping[str, Reader]) -> dict[str, Reader]:
     return sound
 
 
-def _image_scans(scans: Mapping[str, Reader]) -> list[str]:
+def _image_scans(scans: Mapping[str, ScanReader]) -> list[str]:
     named = {scan.header.noise_dependency for scan in scans.values()} - {""}
     return [name for name, scan in scans.items() if scan.header.text(_ID) not in named and not _is_adjustment(scan)]
 
 
-def _is_adjustment(scan: Reader) -> bool:
+def _is_adjustment(scan: ScanReader) -> bool:
     """Siemens measures the noise at the start of its coil sensitivity scan, AdjCoilSens."""
     protocol = scan.header.text("measurementInformation/protocolName")
     return (protocol.startswith("Adj") and "CoilSens" in protocol) or all(
@@ -83,7 +83,7 @@ def _is_adjustment(scan: Reader) -> bool:
 
 
 def _borrow_noise(
-    scan: Reader, siblings: Mapping[str, Reader], one_session: bool
+    scan: ScanReader, siblings: Mapping[str, ScanReader], one_session: bool
 ) -> tuple[list[Acquisition], Findings]:
     wanted = scan.header.noise_dependency
     named = [name for name, sibling in siblings.items() if wanted and sibling.header.text(_ID) == wanted]
@@ -102,7 +102,7 @@ def _borrow_noise(
     return noise if taken else [], taken
 
 
-def _noise_lines(scan: Reader) -> list[Acquisition]:
+def _noise_lines(scan: ScanReader) -> list[Acquisition]:
     lines = [line for line in scan.readouts() if line.has(Flag.NOISE)]
     coils = scan.header.number("acquisitionSystemInformation/receiverChannels")
     own = [line for line in lines if len(line.data) == coils]
@@ -120,10 +120,10 @@ def _in_coil_order(noise: list[Acquisition], source: Header, target: Header) -> 
     return [replace(line, head=changed(line.head, active_channels=len(order)), data=line.data[order]) for line in noise]
 
 
-class _AmongOthers(Reader):
+class _AmongOthers(ScanReader):
     """A scan, behind the noise lines that it takes from another."""
 
-    def __init__(self, scan: Reader, noise: list[Acquisition], findings: Findings) -> None:
+    def __init__(self, scan: ScanReader, noise: list[Acquisition], findings: Findings) -> None:
         self.kind, self._scan, self._noise, self._findings = scan.kind, scan, noise, findings
 
     @property

@@ -13,10 +13,10 @@ from aloha_mri.errors import InputError
 from aloha_mri.mrd import Acquisition, Flag, Header, Waveform, parse_header
 from aloha_mri.mrd.files import BLOCK
 from aloha_mri.mrd.layout import ACQUISITION_HEAD, WAVEFORM_HEAD, Head
-from aloha_mri.readers.reader import Reader
+from aloha_mri.readers.reader import ScanReader
 
 
-def scans_in(path: Path, file: Any) -> dict[str, Reader]:
+def scans_in(path: Path, file: Any) -> dict[str, ScanReader]:
     names = ["/"] if _holds_scan(file) else []
     file.visititems(lambda name, item: names.append(name) if _holds_scan(item) else None)
     return {name: Hdf5Scan(path, file[name]) for name in names}
@@ -30,7 +30,7 @@ def header_in(dataset: Any) -> Header:
     return parse_header(bytes(np.ravel(dataset[()])[0]))
 
 
-class Hdf5Scan(Reader):
+class Hdf5Scan(ScanReader):
     kind = "ISMRMRD (HDF5)"
 
     def __init__(self, path: Path, group: Any) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError
-from aloha_mri.readers.survey import Survey
+from aloha_mri.readers.array_statistics import ArrayStatistics
 
 # An echo's power is at least `contrast` times that of outer k-space. `share` is of an axis.
 NO_ECHO = Rule("array-no-echo", WARNING, "the array has no echo, so it may hold images, not k-space", contrast=8)
@@ -31,7 +31,7 @@ _ALIKE, _NEARLY_SAME = 0.5, 0.9  # correlations of one frame, or coil, with the 
 Question = tuple[str, list[str]] | None  # what to ask, and the axes if the answer is yes
 
 
-def check(found: Survey) -> None:
+def check(found: ArrayStatistics) -> None:
     array, stored = found.array, found.array.stored
     if not found.lines:
         raise InputError(f"{stored.path} holds only zeros; check the program that wrote it")
@@ -45,7 +45,7 @@ def check(found: Survey) -> None:
         raise InputError(f"{stored.path} has its echo at the edge of k-space; centre it with fftshift")
 
 
-def oddities(found: Survey) -> Findings:
+def oddities(found: ArrayStatistics) -> Findings:
     """Of an array that is reconstructed all the same."""
     return (
         *NO_ECHO.below(max(found.contrast(axis) for axis in "yx"), NO_ECHO.contrast),
@@ -54,12 +54,12 @@ def oddities(found: Survey) -> Findings:
     )
 
 
-def _echo_offset(found: Survey) -> float:
+def _echo_offset(found: ArrayStatistics) -> float:
     """From the middle of the plane, as a share of an axis. 0 with no echo."""
     return max((found.off_centre(axis) for axis in "yx" if found.contrast(axis) > NO_ECHO.contrast), default=0)
 
 
-def coils_last(found: Survey) -> Question:
+def coils_last(found: ArrayStatistics) -> Question:
     names = found.array.names
     if not _holds_coils(found, names[-1]):
         return None
@@ -72,20 +72,20 @@ def coils_last(found: Survey) -> Question:
     return "are the coils last?", ["z", "y", "x", "coil"] if _has_echo(found, "y") else ["y", "x", "frame", "coil"]
 
 
-def coils_first(found: Survey) -> Question:
+def coils_first(found: ArrayStatistics) -> Question:
     if found.array.names == ("x", "y", "z") and _holds_coils(found, "x"):
         return "are the coils first?", ["coil", "y", "x"]
     return None
 
 
-def slices_taken_for_partitions(found: Survey) -> Question:
+def slices_taken_for_partitions(found: ArrayStatistics) -> Question:
     names = found.array.names
     if "z" in names and _has_echo(found, "y") and not _has_echo(found, "z", _WEAK_ECHO):
         return "is the third axis slices, not kz?", ["slice" if name == "z" else name for name in names]
     return None
 
 
-def partitions_taken_for_coils_or_frames(found: Survey) -> Question:
+def partitions_taken_for_coils_or_frames(found: ArrayStatistics) -> Question:
     names = found.array.names
     for axis in () if found.array.stored.labelled else names[:-2]:
         if _has_echo(found, axis):
@@ -93,7 +93,7 @@ def partitions_taken_for_coils_or_frames(found: Survey) -> Question:
     return None
 
 
-def images_taken_for_coils(found: Survey) -> Question:
+def images_taken_for_coils(found: ArrayStatistics) -> Question:
     """Coils share their sampling, and differ from each other more than frames do."""
     array = found.array
     if array.stored.labelled or not _has_echo(found, "y"):
@@ -107,7 +107,7 @@ def images_taken_for_coils(found: Survey) -> Question:
     return None
 
 
-QUESTIONS: tuple[Callable[[Survey], Question], ...] = (
+QUESTIONS: tuple[Callable[[ArrayStatistics], Question], ...] = (
     coils_last,
     coils_first,
     slices_taken_for_partitions,
@@ -116,7 +116,7 @@ QUESTIONS: tuple[Callable[[Survey], Question], ...] = (
 )
 
 
-def _has_echo(found: Survey, axis: str, contrast: float | None = None) -> bool:
+def _has_echo(found: ArrayStatistics, axis: str, contrast: float | None = None) -> bool:
     """Coils differ in power too, so an axis that is short enough to hold them must peak near its middle."""
     is_long = found.array.sizes[axis] > _MOST_COILS
     least = contrast or (NO_ECHO.contrast if axis in ("z", "y", "x") else _STRONG_ECHO)
@@ -125,7 +125,7 @@ def _has_echo(found: Survey, axis: str, contrast: float | None = None) -> bool:
     )
 
 
-def _holds_coils(found: Survey, axis: str) -> bool:
+def _holds_coils(found: ArrayStatistics, axis: str) -> bool:
     """Whether an axis that is taken as k-space is too short for that, or lacks the echo that two others have."""
     names, sizes = found.array.names, found.array.sizes
     if axis not in ("z", "y", "x") or sizes[axis] > _MOST_COILS:

@@ -8,7 +8,7 @@ from aloha_mri.data.finding import Findings
 from aloha_mri.mrd import Acquisition, Flag, Header, Waveform
 
 
-class Reader(ABC):
+class ScanReader(ABC):
     """One scan of a file. It can be read any number of times, and never holds more than one image's samples."""
 
     kind: str  # as `info` names it
@@ -39,6 +39,6 @@ class Reader(ABC):
 class Scans:
     """The scans of a file, by the names that --group takes."""
 
-    by_name: Mapping[str, Reader]
+    by_name: Mapping[str, ScanReader]
     default: str | None = None
     one_session: bool = False  # whether the format promises that the noise of any scan suits the others

@@ -9,7 +9,7 @@ from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError, LimitError, ProtocolError
 from aloha_mri.mrd import Acquisition, Flag, Header, Image, Waveform, parse_header
 from aloha_mri.readers.damage import damaged
-from aloha_mri.readers.reader import Reader, Scans
+from aloha_mri.readers.reader import ScanReader, Scans
 from aloha_mri.wire import mrd
 
 _OPENINGS = (mrd.Id.CONFIG_NAME, mrd.Id.CONFIG_TEXT, mrd.Id.HEADER, mrd.Id.TEXT, mrd.Id.ACQUISITION)
@@ -58,7 +58,7 @@ def _messages(path: Path, file: BinaryIO) -> Iterator[mrd.Message]:
             raise damaged(path, f"no MRD message that holds a scan begins at byte {start}") from None
 
 
-class StreamScan(Reader):
+class StreamScan(ScanReader):
     kind = "MRD stream"
 
     def __init__(self, path: Path, xml: bytes, start: int) -> None:

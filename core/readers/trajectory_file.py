@@ -12,7 +12,7 @@ from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header, Waveform
 from aloha_mri.mrd.layout import changed
 from aloha_mri.readers.arrays import StoredArray
-from aloha_mri.readers.reader import Reader
+from aloha_mri.readers.reader import ScanReader
 
 _NOT_IMAGING = Flag.NOISE, Flag.NAVIGATOR, Flag.PHASE_CORRECTION, Flag.HP_FEEDBACK, Flag.RT_FEEDBACK, Flag.DUMMY
 _SHARING = "slice", "contrast", "set", "kspace_encode_step_2"  # counters under which a trajectory is used again
@@ -30,20 +30,20 @@ FILE_AXES = Rule(
 )
 
 
-class TracedScan(Reader):
+class ScanWithTrajectory(ScanReader):
     """Another reader's scan, whose imaging readouts get their trajectory from an array."""
 
-    def __init__(self, scan: Reader, stored: StoredArray) -> None:
+    def __init__(self, scan: ScanReader, stored: StoredArray) -> None:
         self.kind, self._scan = scan.kind, scan
         heads = np.array([line.head for line in scan.readouts() if not line.has(*_NOT_IMAGING)])
         if not len(heads):
             raise InputError("the scan holds no imaging lines; check the file, and its readouts' flags")
         lengths = heads["number_of_samples"].astype(int)
         kept = lengths - heads["discard_pre"] - heads["discard_post"]
-        self._paths = _as_paths(stored, [int(lengths[0]), int(kept[0])])
-        if not ((lengths == self._paths.shape[1]) | (kept == self._paths.shape[1])).all():
+        self._trajectories = _by_readout(stored, [int(lengths[0]), int(kept[0])])
+        if not ((lengths == self._trajectories.shape[1]) | (kept == self._trajectories.shape[1])).all():
             raise InputError(f"the scan's readouts differ in length, so {stored.path} cannot fit; store it with each")
-        self._rows, self._findings = _match(heads["idx"], len(self._paths), stored)
+        self._rows, self._findings = _match(heads["idx"], len(self._trajectories), stored)
 
     @property
     def header(self) -> Header:
@@ -62,18 +62,19 @@ class TracedScan(Reader):
         rows = iter(self._rows)
         for item in self._scan:
             if isinstance(item, Acquisition) and not item.has(*_NOT_IMAGING):
-                yield _traced(item, self._paths[next(rows)])
+                yield _with_trajectory(item, self._trajectories[next(rows)])
             else:
                 yield item
 
 
-def _traced(line: Acquisition, path: Array) -> Acquisition:
-    if len(path) < line.data.shape[1]:
-        path = np.pad(path, [(int(line.head["discard_pre"]), int(line.head["discard_post"])), (0, 0)], "edge")
-    return replace(line, head=changed(line.head, trajectory_dimensions=path.shape[1]), trajectory=path)
+def _with_trajectory(line: Acquisition, trajectory: Array) -> Acquisition:
+    if len(trajectory) < line.data.shape[1]:
+        discarded = int(line.head["discard_pre"]), int(line.head["discard_post"])
+        trajectory = np.pad(trajectory, [discarded, (0, 0)], "edge")
+    return replace(line, head=changed(line.head, trajectory_dimensions=trajectory.shape[1]), trajectory=trajectory)
 
 
-def _as_paths(stored: StoredArray, lengths: list[int]) -> Array:
+def _by_readout(stored: StoredArray, lengths: list[int]) -> Array:
     """(readout, sample, column) from an array in NumPy's order of axes, or in BART's and MATLAB's."""
     misfit = InputError(
         f"{stored.path} holds {stored.dtype} of shape {stored.shape}, which is no trajectory for readouts of "
@@ -109,20 +110,20 @@ def _ends_in_columns(shape: tuple[int, ...], lengths: list[int]) -> bool:
     return shape[-1] in _COLUMNS and shape[-2] in lengths
 
 
-def _match(counters: Array, paths: int, stored: StoredArray) -> tuple[list[int], Findings]:
-    """Each readout's path, and a warning if that is a guess."""
+def _match(counters: Array, count: int, stored: StoredArray) -> tuple[list[int], Findings]:
+    """Each readout's trajectory, and a warning if that is a guess."""
     lines = counters["kspace_encode_step_1"].tolist()
-    if paths == len(lines):
-        reordered = lines != sorted(lines) and sorted(lines) == list(range(paths))
-        return list(range(paths)), FILE_ORDER.when(reordered, file=stored.path.name)
-    if paths == max(lines) + 1:
+    if count == len(lines):
+        reordered = lines != sorted(lines) and sorted(lines) == list(range(count))
+        return list(range(count)), FILE_ORDER.when(reordered, file=stored.path.name)
+    if count == max(lines) + 1:
         return lines, ()
     rows, counts = [], Counter[tuple[int, ...]]()
     for place in zip(*(counters[name].tolist() for name in _SHARING), strict=True):
-        rows.append(counts[place] % paths)
+        rows.append(counts[place] % count)
         counts[place] += 1
-    if any(count % paths for count in counts.values()):
+    if any(used % count for used in counts.values()):
         raise InputError(
-            f"{stored.path} has {paths} readouts and the scan {len(lines)}; give one for each, or for each of a slice"
+            f"{stored.path} has {count} readouts and the scan {len(lines)}; give one for each, or for each of a slice"
         )
     return rows, ()

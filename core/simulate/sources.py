@@ -11,9 +11,9 @@ from aloha_mri import readers
 from aloha_mri.errors import ConfigError
 from aloha_mri.fourier import Array, to_kspace
 from aloha_mri.readers import plausibility
+from aloha_mri.readers.array_statistics import statistics_of
 from aloha_mri.readers.arrays import NamedArray
 from aloha_mri.readers.damage import reading
-from aloha_mri.readers.survey import survey
 from aloha_mri.simulate import masks
 from aloha_mri.simulate.phantom import phantom_kspace
 
@@ -46,7 +46,7 @@ def from_file(path: Path, axes: str | None = None) -> tuple[Array, float]:
     """The k-space, and its readout oversampling where the file states it. Echoes count as frames."""
     with ExitStack() as stack, reading(path):
         array = NamedArray(readers.open_array(readers.locate(path), stack), axes)
-        plausibility.check(survey(array))
+        plausibility.check(statistics_of(array))
         sizes = array.sizes
         kspace = np.empty([sizes[name] for name in ("slice", "coil", "frame", "echo", "z", "y", "x")], np.complex64)
         for place, samples in array.images():

@@ -10,7 +10,7 @@ from aloha_mri.mrd import Image
 from aloha_mri.server.logs import scan_log
 from aloha_mri.server.scans.destinations import Destination, Feed
 from aloha_mri.server.scans.journal import Entry, Reader, RecordKind
-from aloha_mri.server.scans.positions import Debt, read_position, write_position
+from aloha_mri.server.scans.positions import PendingDelivery, read_position, write_position
 from aloha_mri.server.scans.store import ScanFolder, ScanRecord, decode_result
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 15.0
@@ -46,8 +46,8 @@ class Delivery:
         self._pause = _FIRST_PAUSE
 
     @property
-    def debt(self) -> Debt:
-        return Debt.of(self._target.name, self.record, self.position)
+    def pending(self) -> PendingDelivery:
+        return PendingDelivery.of(self._target.name, self.record, self.position)
 
     def advance(self, go_on: Callable[[], bool] = lambda: True) -> bool:
         """Send what is ready for as long as `go_on` says, and tell whether there was any. Raises if it fails."""

@@ -23,13 +23,13 @@ class Position(BaseModel):
     error: str = ""
 
 
-class Debt(NamedTuple):
+class PendingDelivery(NamedTuple):
     destination: str
     images: int
     error: str
 
     @classmethod
-    def of(cls, name: str, record: ScanRecord, position: Position) -> "Debt":
+    def of(cls, name: str, record: ScanRecord, position: Position) -> "PendingDelivery":
         # A correction is not among the record's images, but may be all that is left.
         return cls(name, max(record.images - position.images, int(bool(position.error))), position.error)
 
@@ -46,23 +46,23 @@ def write_position(folder: ScanFolder, slot: int, position: Position) -> None:
     write_private(_path(folder, slot), position.model_dump_json(indent=1).encode(), make_folder=False)
 
 
-def debts(folder: ScanFolder, record: ScanRecord) -> list[Debt]:
+def pending_deliveries(folder: ScanFolder, record: ScanRecord) -> list[PendingDelivery]:
     """One for each destination that does not have the whole scan."""
     positions = [read_position(folder, slot) for slot in range(len(record.deliveries))]
     return [
-        Debt.of(destination(step).name, record, position)
+        PendingDelivery.of(destination(step).name, record, position)
         for step, position in zip(record.deliveries, positions, strict=True)
         if not position.finished
     ]
 
 
 def is_delivered(folder: ScanFolder, record: ScanRecord) -> bool:
-    return folder.is_marked("delivered") and not debts(folder, record)
+    return folder.is_marked("delivered") and not pending_deliveries(folder, record)
 
 
 def readdress(folder: ScanFolder, record: ScanRecord, steps: Sequence[Step]) -> None:
     """Make a scan due at these destinations: all of it at a new one, and everywhere if nothing was owed."""
-    before = [destination(step).name for step in record.deliveries] if debts(folder, record) else []
+    before = [destination(step).name for step in record.deliveries] if pending_deliveries(folder, record) else []
     for slot, step in enumerate(steps):
         if before[slot : slot + 1] != [destination(step).name]:
             write_position(folder, slot, Position())

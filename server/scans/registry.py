@@ -36,14 +36,14 @@ class Registry:
         self._recent: deque[ScanRecord] = deque(maxlen=_RECENT)
         self._lock = threading.Lock()
         services.metrics.open_scans.set_function(lambda: len(self.running()))
-        services.metrics.owed.set_function(lambda: sum(debt.images for _, debt in services.couriers.debts()))
+        services.metrics.owed.set_function(lambda: sum(each.images for _, each in services.deliveries.pending()))
 
     def running(self) -> list[Session]:
         return [session for session in list(self._open.values()) if session.state is not State.CLOSED]
 
     def records(self) -> list[ScanRecord]:
         """The open scans, those that owe images and the latest closed ones, newest first."""
-        owing = [record for record, _ in self.services.couriers.debts()]
+        owing = [record for record, _ in self.services.deliveries.pending()]
         with self._lock:
             records = [*owing, *self._recent, *(session.record for session in self._open.values())]
         return sorted({record.id: record for record in records}.values(), key=lambda record: -record.created)
@@ -104,7 +104,7 @@ class Registry:
                 record = folder.read_record()
                 if record.closed:
                     closed.append((record, folder))
-                    self.services.couriers.follow(folder, record, lambda: WHOLE)
+                    self.services.deliveries.follow(folder, record, lambda: WHOLE)
                 else:
                     self._resume(folder, record)
             except StorageError as error:
@@ -149,7 +149,7 @@ class Registry:
             elif session.state.takes_input and time.monotonic() - session.last_data > idle_seconds:
                 session.end(complete=False, error=idle_error(idle_seconds))
         for request in resend.requests(self.services.store):
-            if self.services.couriers.abandon(request.name):
+            if self.services.deliveries.abandon(request.name):
                 self._resend(request.name)
                 with suppress(OSError):
                     request.unlink()

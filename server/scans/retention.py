@@ -4,7 +4,7 @@ import time
 
 from aloha_mri.errors import StorageError
 from aloha_mri.server.logs import log, scan_log
-from aloha_mri.server.scans.positions import debts
+from aloha_mri.server.scans.positions import pending_deliveries
 from aloha_mri.server.scans.store import Store
 from aloha_mri.server.settings import Retention
 
@@ -24,7 +24,7 @@ def sweep(store: Store, policy: Retention, now: float | None = None) -> None:
         if not record.closed:
             continue
         days, size = (now - record.created) / _DAY, folder.size()
-        if (folder.is_marked("delivered") or record.outcome == "cancelled") and not debts(folder, record):
+        if (folder.is_marked("delivered") or record.outcome == "cancelled") and not pending_deliveries(folder, record):
             if days <= policy.days and total <= policy.bytes:
                 continue
             scan_log(record.id).info("removed by retention")

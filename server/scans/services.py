@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from aloha_mri.errors import StorageError
 from aloha_mri.mrd import Image
 from aloha_mri.server.metrics import Metrics
-from aloha_mri.server.scans.couriers import Couriers
+from aloha_mri.server.scans.delivery_workers import DeliveryWorkers
 from aloha_mri.server.scans.store import Store
 from aloha_mri.server.settings import Limits
 from aloha_mri.server.workers.pool import Pool
@@ -23,7 +23,7 @@ class Services:
     previews: bool = False
     publish: Callable[[str, Image], None] | None = None
     on_change: Callable[[], None] = lambda: None
-    couriers: Couriers = field(default_factory=Couriers)
+    deliveries: DeliveryWorkers = field(default_factory=DeliveryWorkers)
     _refused_bytes: int = 0
 
     def check_disk(self, needed: int) -> None:

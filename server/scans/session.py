@@ -58,7 +58,7 @@ class Session:
             with self.changed:
                 return Output(self.output_size, complete=self.record.outcome is not None)
 
-        self._services.couriers.follow(self.folder, self.record, output)
+        self._services.deliveries.follow(self.folder, self.record, output)
 
     def start(self, refusal: AlohaError | None = None) -> None:
         """Go on from what the journals hold. With a `refusal`, the scan fails at once and only receives."""

@@ -11,7 +11,7 @@ from aloha_mri.mrd import Image
 from aloha_mri.output.geometry import spacing
 from aloha_mri.output.scaling import bright_level, is_phase, values
 from aloha_mri.server.scans.journal import Reader, RecordKind
-from aloha_mri.server.scans.positions import Debt
+from aloha_mri.server.scans.positions import PendingDelivery
 from aloha_mri.server.scans.registry import Registry
 from aloha_mri.server.scans.store import ScanFolder, ScanRecord, decode_result
 from aloha_mri.version import __version__
@@ -44,8 +44,8 @@ def why_not_ready(registry: Registry) -> str | None:
 
 def overview(registry: Registry) -> dict[str, Any]:
     pool, owed = registry.services.pool, defaultdict(list)
-    for record, debt in registry.services.couriers.debts():
-        owed[record.id].append(debt)
+    for record, pending in registry.services.deliveries.pending():
+        owed[record.id].append(pending)
     return {
         "version": __version__,
         "state": why_not_ready(registry) or "ready",
@@ -56,12 +56,11 @@ def overview(registry: Registry) -> dict[str, Any]:
     }
 
 
-def _summary(record: ScanRecord, debts: list[Debt]) -> dict[str, Any]:
+def _summary(record: ScanRecord, pending: list[PendingDelivery]) -> dict[str, Any]:
     # The message of an unexpected failure is not ours, and may quote the patient.
     hidden = {"cause": "an unexpected failure; see the server's log"} if record.code == AlohaError.code else {}
-    return (
-        record.model_dump(include=_SHOWN) | {"state": record.state, "owed": [debt._asdict() for debt in debts]} | hidden
-    )
+    owed = [each._asdict() for each in pending]
+    return record.model_dump(include=_SHOWN) | {"state": record.state, "owed": owed} | hidden
 
 
 def list_images(folder: ScanFolder, after: int) -> list[dict[str, Any]]:

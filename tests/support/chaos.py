@@ -13,7 +13,7 @@ import pydicom
 
 from aloha_mri.client import Client
 from aloha_mri.output.identity import instance_uids
-from aloha_mri.server.scans.positions import debts
+from aloha_mri.server.scans.positions import pending_deliveries
 from support.dicom import Archive
 from support.processes import COMMAND, wait_for
 from support.relay import Relay
@@ -78,7 +78,7 @@ class Site:
 
     def check(self, server, scan_id, images, kills):
         """Wait until the scan is delivered. Gives how many images the PACS got twice."""
-        wait_for(lambda: not debts(server.store.find(scan_id), server.record(scan_id)), 300)
+        wait_for(lambda: not pending_deliveries(server.store.find(scan_id), server.record(scan_id)), 300)
         expected = {uid for image in images for uid in instance_uids(image, scan_id)}
         arrived, lost = Counter(self.pacs.uids), self.lost
         self.pacs.stored, self.lost = [], 0

@@ -69,7 +69,7 @@ _LENGTH = (1 << 25) - 1  # of FlagsAndDMALength
 
 
 @dataclass(frozen=True)
-class Extent:
+class Measurement:
     """Where a measurement's blocks lie. `stop` is None if the file does not say."""
 
     path: Path
@@ -87,11 +87,11 @@ class Extent:
         return (0, self.mdh.itemsize) if self.vb else (self.mdh.itemsize, _COIL_HEADER)
 
 
-def walk(extent: Extent, file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
+def walk(measurement: Measurement, file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
     """The MDH of each readout, where its coils begin, and their bytes."""
-    layout, (before_block, before_coil) = extent.mdh, extent.skipped
-    size, position = extent.path.stat().st_size, extent.start
-    stop = size if extent.stop is None else min(extent.stop, size)
+    layout, (before_block, before_coil) = measurement.mdh, measurement.skipped
+    size, position = measurement.path.stat().st_size, measurement.start
+    stop = size if measurement.stop is None else min(measurement.stop, size)
     while position + layout.itemsize <= stop:
         file.seek(position)
         mdh = np.frombuffer(raw := file.read(layout.itemsize), layout)[0]
@@ -107,14 +107,14 @@ def walk(extent: Extent, file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
         if not mask & _PHYSIOLOGY:
             yield raw, position + before_block, length - before_block
         position += length
-    if position != extent.stop:
-        raise damaged(extent.path, f"its readouts break off at byte {position}")
+    if position != measurement.stop:
+        raise damaged(measurement.path, f"its readouts break off at byte {position}")
 
 
-def read_samples(extent: Extent, file: BinaryIO, start: int, size: int, coils: int) -> Array:
+def read_samples(measurement: Measurement, file: BinaryIO, start: int, size: int, coils: int) -> Array:
     file.seek(start)
     by_coil = np.frombuffer(file.read(size), "<c8").reshape(coils, -1 if coils else 0)
-    return by_coil[:, extent.skipped[1] // 8 :].copy()
+    return by_coil[:, measurement.skipped[1] // 8 :].copy()
 
 
 def to_heads(mdh: Array) -> Array:

@@ -15,8 +15,8 @@ from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.mrd.files import BLOCK
 from aloha_mri.readers.damage import READ_FAULTS, damaged
-from aloha_mri.readers.reader import Reader
-from aloha_mri.readers.siemens.blocks import COUNTERS, Extent, bits, read_samples, to_flags, to_heads, walk
+from aloha_mri.readers.reader import ScanReader
+from aloha_mri.readers.siemens.blocks import COUNTERS, Measurement, bits, read_samples, to_flags, to_heads, walk
 from aloha_mri.readers.siemens.header import Seen, dwell_us, make_header
 from aloha_mri.readers.siemens.protocol import Protocol
 
@@ -38,18 +38,18 @@ RAW_CORRECTION = Rule(
 )
 
 
-def measurements_in(path: Path, vb: bool) -> list[Reader]:
+def measurements_in(path: Path, vb: bool) -> list[ScanReader]:
     if vb:
         return [SiemensScan(path, vb, 0, None)]
     directory = np.fromfile(path, MultiRaidFileHeader, count=1)
     if not len(directory):
         raise damaged(path, "it ends inside its list of measurements")
     entries = directory[0]["entry"][: directory[0]["hdr"]["count_"]]
-    extents = zip(entries["off_"].tolist(), entries["len_"].tolist(), strict=True)
-    return [SiemensScan(path, vb, start, start + length if length else None) for start, length in extents]
+    places = zip(entries["off_"].tolist(), entries["len_"].tolist(), strict=True)
+    return [SiemensScan(path, vb, start, start + length if length else None) for start, length in places]
 
 
-class SiemensScan(Reader):
+class SiemensScan(ScanReader):
     kind = "Siemens .dat"
 
     def __init__(self, path: Path, vb: bool, start: int, stop: int | None) -> None:
@@ -81,22 +81,22 @@ class SiemensScan(Reader):
                 heads["sample_time_us"] = dwell_us(self._protocol)
                 heads["sample_time_us"][noise] = self._noise_dwell_us(heads["number_of_samples"][noise].clip(1))
                 for head, (start, size) in zip(heads, places, strict=True):
-                    data = read_samples(self._extent, file, start, size, int(head["active_channels"]))
+                    data = read_samples(self._measurement, file, start, size, int(head["active_channels"]))
                     yield Acquisition(head, data)
 
     @cached_property
-    def _extent(self) -> Extent:
+    def _measurement(self) -> Measurement:
         with self._path.open("rb") as file:
             file.seek(min(self._start, size := self._path.stat().st_size))
             length = int.from_bytes(file.read(4), "little")
         if not 8 < length <= min(_LONGEST_PROTOCOL, size - self._start):
             raise damaged(self._path, "it ends before its readouts begin")
-        return Extent(self._path, self._vb, self._start + length, self._stop)
+        return Measurement(self._path, self._vb, self._start + length, self._stop)
 
     @cached_property
     def _protocol(self) -> Protocol:
         with self._path.open("rb") as file:
-            length = self._extent.start - self._start
+            length = self._measurement.start - self._start
             file.seek(self._start)
             raw = file.read(length)
         try:
@@ -127,9 +127,9 @@ class SiemensScan(Reader):
         return seen
 
     def _batches(self, file: BinaryIO) -> Iterator[tuple[Array, list[tuple[int, int]]]]:
-        blocks = walk(self._extent, file)
+        blocks = walk(self._measurement, file)
         while batch := list(islice(blocks, BLOCK)):
-            mdh = np.frombuffer(b"".join(raw for raw, _, _ in batch), self._extent.mdh)
+            mdh = np.frombuffer(b"".join(raw for raw, _, _ in batch), self._measurement.mdh)
             yield mdh, [(start, size) for _, start, size in batch]
 
     def _noise_dwell_us(self, samples: Array) -> Array | float:

@@ -15,7 +15,7 @@ from aloha_mri.server.scans.registry import Registry
 from aloha_mri.server.scans.session import Session, idle_error
 from aloha_mri.server.transports.mrd import queries
 from aloha_mri.server.transports.mrd.foreign import Request
-from aloha_mri.server.transports.mrd.link import Link
+from aloha_mri.server.transports.mrd.link import MrdLink
 from aloha_mri.wire import mrd
 
 _PARAMETER_SECONDS = 2  # JSON parameters follow the header at once, if they come at all
@@ -23,7 +23,7 @@ _PARAMETER_SECONDS = 2  # JSON parameters follow the header at once, if they com
 _DRAIN_QUIET, _DRAIN_LONGEST = 10, 600
 
 
-def refuse(link: Link, error: AlohaError, longest: float = _DRAIN_LONGEST) -> None:
+def refuse(link: MrdLink, error: AlohaError, longest: float = _DRAIN_LONGEST) -> None:
     log.warning("refused an MRD connection: %s", error)
     with suppress(OSError):
         link.write(_text("ERR", str(error)), mrd.CLOSE)
@@ -37,7 +37,7 @@ def _text(level: str, text: str) -> bytes:
 
 
 class MrdConnection:
-    def __init__(self, link: Link, registry: Registry, library: Library, aliases: Mapping[str, str]) -> None:
+    def __init__(self, link: MrdLink, registry: Registry, library: Library, aliases: Mapping[str, str]) -> None:
         self._link, self._registry, self._library, self._aliases = link, registry, library, aliases
         self._services = registry.services
         self._request = Request()

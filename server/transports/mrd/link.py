@@ -16,7 +16,7 @@ _CHUNK = 1 << 18
 _Result = TypeVar("_Result")
 
 
-class Link:
+class MrdLink:
     def __init__(self, connection: socket.socket, timeout: float) -> None:
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -11,7 +11,7 @@ from aloha_mri.server.logs import log
 from aloha_mri.server.scans.registry import Registry
 from aloha_mri.server.settings import Settings
 from aloha_mri.server.transports.mrd.connection import MrdConnection, refuse
-from aloha_mri.server.transports.mrd.link import Link
+from aloha_mri.server.transports.mrd.link import MrdLink
 
 _HANDSHAKE_SECONDS = 10
 _REFUSALS_AT_ONCE = 8
@@ -68,7 +68,7 @@ class MrdListener:
             if self._tls:
                 connection.settimeout(_HANDSHAKE_SECONDS)
                 connection = self._tls.wrap_socket(connection, server_side=True)
-            link = Link(connection, self._settings.limits.idle_seconds)
+            link = MrdLink(connection, self._settings.limits.idle_seconds)
             if refusal:
                 refuse(link, refusal, _HANDSHAKE_SECONDS)
                 return

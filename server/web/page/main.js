@@ -23,7 +23,7 @@ function setPill(pill, state) {
 function stateOf(scan) {
   if (scan.state !== "done") return scan.state;
   if (scan.unreliable) return "UNRELIABLE";
-  if (scan.owed.some((debt) => debt.error)) return "undelivered";
+  if (scan.owed.some((pending) => pending.error)) return "undelivered";
   return scan.owed.length ? "delivering" : "done";
 }
 
@@ -51,7 +51,7 @@ function listScans(scans) {
     part("button").setAttribute("aria-current", scan.id === chosen);
     part(".name").textContent = scan.protocol || scan.id;
     setPill(part(".pill"), stateOf(scan));
-    const owed = Math.max(0, ...scan.owed.map((debt) => debt.images));
+    const owed = Math.max(0, ...scan.owed.map((pending) => pending.images));
     part(".detail").textContent = `${clock(scan.created)} · ${owed ? `${owed} of ${scan.images} owed` : plural(scan.images, "image")}`;
     part(".count").textContent = warnings ? plural(warnings, "warning") : plural(scan.readouts, "readout");
     part(".count").classList.toggle("warned", warnings > 0);
@@ -68,10 +68,10 @@ function describe(scan) {
   byId("title").textContent = scan.protocol || scan.id;
   byId("facts").textContent = [`Scan ${scan.id}`, transport, `chain ${scan.chain || "-"}`, plural(scan.readouts, "readout")].join(" · ");
   const errors = [scan.cause, scan.unreliable && `Marked UNRELIABLE: ${scan.unreliable} of ${plural(scan.images, "image")}`];
-  const debts = scan.owed.map(({ images, destination, error }) => `${plural(images, "image")} owed${error ? `: ${error}` : ` to ${destination}`}`);
+  const pending = scan.owed.map(({ images, destination, error }) => `${plural(images, "image")} owed${error ? `: ${error}` : ` to ${destination}`}`);
   byId("messages").replaceChildren(
     ...errors.filter(Boolean).map((text) => item(text, "error")),
-    ...[...debts, ...scan.warnings].map((text) => item(text)),
+    ...[...pending, ...scan.warnings].map((text) => item(text)),
   );
 }
 

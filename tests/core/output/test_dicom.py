@@ -11,7 +11,7 @@ import pytest
 from aloha_mri.output import dicom, write_images
 from aloha_mri.output.dicom_stream import DicomStream
 from aloha_mri.output.identity import rerun_id
-from aloha_mri.output.lineup import Lineup
+from aloha_mri.output.instance_order import InstanceOrder
 from aloha_mri.output.scaling import values
 from support.dicom import NORMAL, converted, interleaved, output_of, real_world, shown
 from support.scans import difference, edit, header_with, limit, run, scan
@@ -111,25 +111,25 @@ def test_a_stream_and_a_folder_convert_to_the_same_volume(tmp_path, gains, vendo
 )
 def test_a_stream_is_numbered_in_order_whatever_the_header_announces(changes):
     header, lines = interleaved()
-    images, lineup = run(header, lines, "fft").images, Lineup(header_with(header, changes))
+    images, order = run(header, lines, "fft").images, InstanceOrder(header_with(header, changes))
     for image in images:
-        lineup.add(image)
-    lineup.end()
-    images.sort(key=lambda image: lineup.place(0, image.index).number)
+        order.add(image)
+    order.end()
+    images.sort(key=lambda image: order.place(0, image.index).number)
     places = [(image.counters["repetition"], round(NORMAL @ image.head["position"], 2)) for image in images]
-    assert places == sorted(places) and len({lineup.place(0, image.index) for image in images}) == 15
+    assert places == sorted(places) and len({order.place(0, image.index) for image in images}) == 15
 
 
 def test_a_stream_is_held_only_until_its_slices_are_known_and_numbers_never_change():
     header, lines = interleaved()
-    images, lineup, given = run(header, lines, "fft").images, Lineup(header), {}
+    images, order, given = run(header, lines, "fft").images, InstanceOrder(header), {}
     random.Random(0).shuffle(late := images[5:])
     for count, image in enumerate([*images[:5], *late], start=1):
-        lineup.add(image)
-        assert (lineup.place(0, image.index) is not None) == (count > 5)
-        given[image.index] = lineup.place(0, image.index)
-    lineup.end()
-    assert all(lineup.place(0, image.index) == given[image.index] for image in late)
+        order.add(image)
+        assert (order.place(0, image.index) is not None) == (count > 5)
+        given[image.index] = order.place(0, image.index)
+    order.end()
+    assert all(order.place(0, image.index) == given[image.index] for image in late)
 
 
 def test_a_correction_and_a_rerun_are_new_but_stay_in_the_study(tmp_path):

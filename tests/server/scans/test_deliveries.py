@@ -16,7 +16,7 @@ from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.server.scans import retention
 from aloha_mri.server.scans.delivery import WHOLE, Delivery
 from aloha_mri.server.scans.destinations import destination
-from aloha_mri.server.scans.positions import debts, is_delivered
+from aloha_mri.server.scans.positions import is_delivered, pending_deliveries
 from aloha_mri.server.scans.resend import present_destinations, resend_now
 from aloha_mri.server.scans.store import Store
 from aloha_mri.server.settings import Retention
@@ -57,7 +57,7 @@ def delivered(server, scan_id):
 def test_a_pacs_that_is_back_only_after_a_kill_gets_every_image_once(site, tmp_path):
     server, pacs = site[0], site[1]["late"]
     scan_id, state = send(server, *interleaved(), "late"), ("--state-dir", server.state)
-    wait_for(lambda: debts(server.store.find(scan_id), server.record(scan_id))[0].error)
+    wait_for(lambda: pending_deliveries(server.store.find(scan_id), server.record(scan_id))[0].error)
     wait_for(lambda: server.store.find(scan_id).is_marked("delivered"))
     listed = cli("scans", *state, fresh=True).stdout.decode()
     assert " no " in listed and "simulated" in listed and "owed: 15 images; the PACS ARCHIVE" in listed
@@ -119,7 +119,7 @@ def test_an_unwritable_folder_is_logged_at_start_and_filled_once_it_can_be(site)
     server, blocker = site[0], site[0].state.parent / "file"
     assert f"chain 'blocked' cannot write to the folder {blocker}/images" in server.log.read_text()
     kept, removed = (send(server, scan().header, scan(), "blocked") for _ in range(2))
-    wait_for(lambda: debts(server.store.find(kept), server.record(kept))[0].error)
+    wait_for(lambda: pending_deliveries(server.store.find(kept), server.record(kept))[0].error)
     assert "never got 1 of its images" in cli("scans", "remove", removed, "--state-dir", server.state).stderr
     blocker.unlink()
     wait_for(lambda: delivered(server, kept) and b"aloha_owed_images 0.0" in server.get("/metrics")[1])
@@ -148,7 +148,7 @@ def half_delivered(tmp_path):
 
 def test_a_position_of_format_1_goes_on_where_it_was(half_delivered):
     folder, record, pacs = half_delivered
-    assert [debt.images for debt in debts(folder, record)] == [2]
+    assert [pending.images for pending in pending_deliveries(folder, record)] == [2]
     with closing(destination(("pacs", pacs.address))) as target:
         Delivery(folder, record, 0, target, lambda: WHOLE).advance()
     assert [each.InstanceNumber for each in pacs.stored] == [3, 4]
@@ -158,7 +158,7 @@ def test_a_position_of_format_1_goes_on_where_it_was(half_delivered):
 def test_a_damaged_position_owes_everything(half_delivered):
     folder, record, _ = half_delivered
     (folder.path / "delivery-0.json").write_text("{")
-    assert [debt.images for debt in debts(folder, record)] == [4]
+    assert [pending.images for pending in pending_deliveries(folder, record)] == [4]
 
 
 def test_resend_takes_a_corrected_address_and_needs_no_server(half_delivered, tmp_path):
@@ -187,6 +187,6 @@ def test_a_scan_that_was_closed_before_positions_were_kept_owes_nothing_until_it
     folder = next(folder for folder in Store(tmp_path / "state").folders() if folder.read_record().closed)
     record = folder.read_record()
     record.steps[-1] = ("sink", {"folder": str(tmp_path / "images")})
-    assert debts(folder, record) == []
+    assert pending_deliveries(folder, record) == []
     resend_now(folder, record, present_destinations(record, Library()))
     assert len(list(tmp_path.glob("images/*/*.h5"))) == record.images > 0

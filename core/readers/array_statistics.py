@@ -11,7 +11,7 @@ _SPATIAL = SAMPLE_AXES[1:]
 
 
 @dataclass(frozen=True)
-class Survey:
+class ArrayStatistics:
     array: NamedArray
     power: dict[str, Array]  # along each axis but slice and echo: the mean of the measured samples, or zero
     lines: int
@@ -33,7 +33,7 @@ class Survey:
         return abs(int(self.power[axis].argmax()) - size // 2) / size
 
 
-def survey(array: NamedArray) -> Survey:
+def statistics_of(array: NamedArray) -> ArrayStatistics:
     power, counts = ({name: np.zeros(array.sizes[name]) for name in ("frame", *SAMPLE_AXES)} for _ in range(2))
     lines = blank_images = 0
     coils_differ = False
@@ -59,7 +59,7 @@ def survey(array: NamedArray) -> Survey:
         "coil": _correlation(first_frames[0][1:], first_frames[0][:-1]) if first_frames else np.nan,
     }
     means = {name: sums / np.maximum(counts[name], 1) for name, sums in power.items()}
-    return Survey(array, means, lines, int(counts["x"].sum()), blank_images, coils_differ, alike)
+    return ArrayStatistics(array, means, lines, int(counts["x"].sum()), blank_images, coils_differ, alike)
 
 
 def _correlation(first: Array, second: Array) -> float:

@@ -20,13 +20,13 @@ class Place(NamedTuple):
     slice_spacing: float | None
 
 
-class Lineup:
+class InstanceOrder:
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._series: dict[int, _Series] = {}
+        self._series: dict[int, _SeriesOrder] = {}
 
     def add(self, image: Image) -> None:
-        self._series.setdefault(image.series, _Series(self._header)).add(image)
+        self._series.setdefault(image.series, _SeriesOrder(self._header)).add(image)
 
     def end(self) -> None:
         for series in self._series.values():
@@ -37,7 +37,7 @@ class Lineup:
         return self._series[series].places.get(index)
 
 
-class _Series:
+class _SeriesOrder:
     def __init__(self, header: Header) -> None:
         self.places: dict[int, Place] = {}  # by image index
         self._header, self._limits = header, header.encodings[0].limits if header.encodings else {}

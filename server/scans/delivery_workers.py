@@ -9,7 +9,7 @@ from aloha_mri.errors import AlohaError, LinkError
 from aloha_mri.server.logs import where
 from aloha_mri.server.scans.delivery import Delivery, Output
 from aloha_mri.server.scans.destinations import Destination, destination
-from aloha_mri.server.scans.positions import Debt
+from aloha_mri.server.scans.positions import PendingDelivery
 from aloha_mri.server.scans.store import ScanFolder, ScanRecord
 
 _POLL_SECONDS = 0.1
@@ -18,9 +18,9 @@ _IDLE_SECONDS = 10  # some PACS serve one association at a time
 _SHUTDOWN_SECONDS = 2
 
 
-class Couriers:
+class DeliveryWorkers:
     def __init__(self) -> None:
-        self._couriers: dict[str, _Courier] = {}
+        self._workers: dict[str, _DeliveryWorker] = {}
         self._lock = threading.Lock()
 
     def follow(self, folder: ScanFolder, record: ScanRecord, output: Callable[[], Output]) -> None:
@@ -28,11 +28,11 @@ class Couriers:
         for slot, step in enumerate(record.deliveries):
             with self._lock:
                 key = json.dumps(step, sort_keys=True)
-                courier = self._couriers[key] = self._couriers.get(key) or _Courier(destination(step))
-            delivery = Delivery(folder, record, slot, courier.target, output)
+                worker = self._workers[key] = self._workers.get(key) or _DeliveryWorker(destination(step))
+            delivery = Delivery(folder, record, slot, worker.target, output)
             delivery.position.finished &= record.outcome is not None  # a chain that starts over may give more
             if not delivery.position.finished:
-                courier.take(delivery)
+                worker.take(delivery)
 
     def abandon(self, scan_id: str) -> bool:
         """Stop delivering a scan. True once no image of it is in flight."""
@@ -41,8 +41,8 @@ class Couriers:
             delivery.abandoned = True
         return not found
 
-    def debts(self) -> list[tuple[ScanRecord, Debt]]:
-        return [(each.record, debt) for each in self._deliveries() if (debt := each.debt).images]
+    def pending(self) -> list[tuple[ScanRecord, PendingDelivery]]:
+        return [(each.record, pending) for each in self._deliveries() if (pending := each.pending).images]
 
     def busy(self) -> bool:
         """Whether waiting a little could let a delivery finish."""
@@ -50,22 +50,22 @@ class Couriers:
 
     def close(self) -> None:
         """Let the images in flight arrive, so that they need not be sent again."""
-        couriers, deadline = list(self._couriers.values()), time.monotonic() + _SHUTDOWN_SECONDS
-        for courier in couriers:
-            courier.stopping.set()
-        for courier in couriers:
-            courier.thread.join(max(0, deadline - time.monotonic()))
-            courier.target.abort()
+        workers, deadline = list(self._workers.values()), time.monotonic() + _SHUTDOWN_SECONDS
+        for worker in workers:
+            worker.stopping.set()
+        for worker in workers:
+            worker.thread.join(max(0, deadline - time.monotonic()))
+            worker.target.abort()
 
     def _deliveries(self) -> list[Delivery]:
-        return [delivery for courier in list(self._couriers.values()) for delivery in list(courier.deliveries)]
+        return [delivery for worker in list(self._workers.values()) for delivery in list(worker.deliveries)]
 
 
-class _Courier:
+class _DeliveryWorker:
     def __init__(self, target: Destination) -> None:
         self.target, self.stopping = target, threading.Event()
         self.deliveries: list[Delivery] = []
-        self.thread = threading.Thread(target=self._work, name="courier", daemon=True)
+        self.thread = threading.Thread(target=self._work, name="delivery", daemon=True)
         self.thread.start()
 
     def take(self, delivery: Delivery) -> None:
@@ -94,7 +94,7 @@ class _Courier:
             return delivery.advance(lambda: time.monotonic() < deadline and not self.stopping.is_set())
         except LinkError as error:  # the others need not each wait to find that out
             for each in list(self.deliveries):
-                if each is delivery or (each.debt.images and each.retry_at <= time.monotonic()):
+                if each is delivery or (each.pending.images and each.retry_at <= time.monotonic()):
                     each.postpone(error)
         except Exception as error:
             if not delivery.folder.path.exists():  # `scans remove`, or retention
