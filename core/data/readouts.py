@@ -22,7 +22,7 @@ from aloha_mri.mrd.messages import Acquisition, flag_bits
 _LABELS = "flags", "measurement_uid", "position", "idx", "number_of_samples", "active_channels"
 LABELS = np.dtype([(name, ACQUISITION_HEAD[name]) for name in _LABELS])
 _PART_BYTES = 1 << 21
-_BLOCK = 256  # readouts
+_BLOCK = 64  # readouts
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,10 @@ def is_imaging(message: object) -> TypeGuard[Readouts]:
 
 
 def in_blocks(messages: Iterable[tuple[object, Place | None]], spool: Callable[[], Spool]) -> Iterator[object]:
-    """Gather spooled readouts, which are the messages with a place. An end flag ends a block: an image may be due."""
+    """Gather spooled readouts, which are the messages with a place.
+
+    A block ends wherever an image may be due: at an end flag, and at a spoke, which a frame may be cut after.
+    """
     lines: list[Acquisition] = []
     places: list[Place] = []
 
@@ -131,7 +134,7 @@ def in_blocks(messages: Iterable[tuple[object, Place | None]], spool: Callable[[
                 yield from block()
             lines.append(Acquisition(message.head, message.data[:0].copy(), message.trajectory))
             places.append(place)
-            if len(lines) == _BLOCK or message.has(*END_FLAGS):
+            if len(lines) == _BLOCK or message.has(*END_FLAGS) or message.trajectory.size:
                 yield from block()
     except Exception:  # what came before it may complete an image
         yield from block()

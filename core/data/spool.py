@@ -15,7 +15,7 @@ import numpy as np
 from aloha_mri.atomic import storage_error
 from aloha_mri.errors import StorageError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.layout import ACQUISITION_HEAD, Flag
+from aloha_mri.mrd.layout import ACQUISITION_HEAD, Flag, changed
 from aloha_mri.mrd.messages import Acquisition
 from aloha_mri.wire import mrd
 
@@ -131,7 +131,11 @@ class TemporarySpool:
         return Spool(self._path, keeper=self)
 
     def put(self, line: Acquisition) -> Place:
-        offset = self._size
+        """A plug-in may have changed its arrays and not its head."""
+        offset, (coils, samples) = self._size, line.data.shape
+        columns = line.trajectory.shape[1] if len(line.trajectory) == samples else 0
+        head = changed(line.head, active_channels=coils, number_of_samples=samples, trajectory_dimensions=columns)
+        line = Acquisition(head, line.data, line.trajectory[:, :columns])
         try:
             for whole in mrd.encode(line):
                 part = memoryview(whole)

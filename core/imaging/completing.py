@@ -50,6 +50,7 @@ def complete_buffer(buffer: KSpace, options: Options, solve: Solve | None, in_pl
     if solve is None:
         planned = first_findings((work.frame_findings for work in plans), len(buffer.frames))
         buffer = replace(buffer, completed=True).found_in_frames(planned).noted(AlohaSolver=options.solver)
+        buffer = buffer.noted(AlohaEpiCorrection="aloha") if plans[0].encoding.phase_groups else buffer
     else:
         buffer = _solved(replace(buffer, data=data), plans, solve)
     del plans  # they hold the samples, and perhaps more

@@ -47,6 +47,14 @@ def _nothing(*_: object) -> None:
     pass
 
 
+def _never() -> None:
+    pass
+
+
+def _untimed(gadget: str, seconds: float) -> None:
+    pass
+
+
 @dataclass
 class ScanContext:
     """`header` and `id` are for every gadget; the rest serves the built-in ones."""
@@ -61,8 +69,8 @@ class ScanContext:
     previews: bool = False
     phase_wanted: bool = False
     numbering: Numbering = field(default_factory=Numbering)
-    check_cancelled: Callable[[], None] = _nothing
-    add_time: Callable[[str, float], None] = _nothing
+    check_cancelled: Callable[[], None] = _never
+    add_time: Callable[[str, float], None] = _untimed
     keeps_damage: bool = False  # repair is turned off, so no gadget may leave a sample out
     fills_gaps: bool = False  # a later gadget fills the lines that repair leaves out
     fill_again: Callable[[Messages], Messages] = iter  # runs the gadgets between `KSpace.unfilled` and the image

@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -12,9 +12,10 @@ from aloha_mri.data.finding import applying
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import AlohaError, CancelledError, where
 from aloha_mri.gadgets.engine.dispatch import Outcome, on_workers
-from aloha_mri.gadgets.engine.executor import Solve, in_order
+from aloha_mri.gadgets.engine.executor import Executor, Solve, Solved, in_order
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
 from aloha_mri.gadgets.engine.watching import blaming, release, watched
+from aloha_mri.solver import Job
 from aloha_mri.sorting.bucket import Bucket
 
 Buffer = Bucket | KSpace
@@ -110,10 +111,10 @@ def as_jobs(stage: Stage, messages: Messages, scan: ScanContext) -> Messages:
     # Replicas that must pass a plug-in can do so only in this process.
     stays = any(gadget.wants_replicas() and _refill(stage[:at]) is None for at, (_, gadget) in enumerate(stage))
     if scan.workers is None or stays:
-        messages = _here(stage, messages, scan, partial(in_order, scan.executor.submit, lambda: scan.executor.capacity))
+        messages = _here(stage, messages, scan, partial(_by_executor, scan.executor))
     else:
         messages = on_workers(_jobs(stage, messages, scan.for_a_worker()), BufferJob, scan.workers, scan.add_time)
-    for name, gadget in stage:
+    for name, gadget in reversed(stage):
         messages = watched(name, gadget.after, messages, scan)
     return messages
 
@@ -144,6 +145,10 @@ def _here(stage: Stage, messages: Messages, scan: ScanContext, solve: Solve) -> 
             yield from outcome.handed_on(scan.add_time)
     finally:
         release(jobs)
+
+
+def _by_executor(executor: Executor, jobs: Iterator[Job]) -> Iterator[Solved]:
+    return in_order(executor.submit, lambda: executor.capacity, jobs)
 
 
 def _processed(gadget: BufferGadget, message: object, job: JobContext) -> Iterable[object]:

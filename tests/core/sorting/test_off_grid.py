@@ -350,7 +350,7 @@ def test_a_continuous_scan_is_cut_into_frames_that_leave_as_it_runs():
 
 
 def test_a_cartesian_scan_is_not_cut():
-    with pytest.raises(ConfigError, match="off the grid"):
+    with pytest.raises(ConfigError, match="non-Cartesian"):
         gridded(scan().header, scan(), spokes=8)
 
 
