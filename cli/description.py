@@ -1,21 +1,23 @@
 """The text of `aloha-mri info`. It leaves out the patient, so that it can be pasted into a report."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import takewhile
+from dataclasses import replace
 
 import numpy as np
 
+from aloha_mri.data.finding import Finding
 from aloha_mri.errors import AlohaError, one_line
 from aloha_mri.fourier import Array
-from aloha_mri.gadgets import KSpace, Messages, ScanContext
-from aloha_mri.gadgets.aloha import Aloha
+from aloha_mri.gadgets import Kind, KSpace, ScanContext
 from aloha_mri.gadgets.engine.chain import Chain
-from aloha_mri.gadgets.image import MakeImage
-from aloha_mri.imaging.completing import complete_buffer, needs_solver
+from aloha_mri.gadgets.engine.jobs import BufferGadget, JobContext
 from aloha_mri.mrd import Acquisition, Flag, Notice
 from aloha_mri.readers import ScanFile
+from aloha_mri.solver.encodings.echo_train import EchoTrain
+from aloha_mri.solver.encodings.noncartesian import NonCartesian
 from aloha_mri.solver.encodings.trajectory.cells import visited
 
 _WIDTH, _HEIGHT = 96, 16
@@ -68,63 +70,91 @@ def contents(file: ScanFile) -> Iterator[str]:
     yield f"{'flags':12}{', '.join(f'{name} {count}' for name, count in flags.items()) or 'none'}"
 
 
-def treatment(file: ScanFile, chain: Chain, buffer_bytes: int) -> Iterator[str]:
-    """Run the chain as far as its buffers go, planning each solve but making none."""
+class _Describe(BufferGadget):
+    """Notes how a buffer's images are made, and draws the first one's sampling."""
+
+    def process(self, buffer: KSpace, job: JobContext) -> Iterable[object]:
+        lines = draw_trajectory(buffer) if isinstance(buffer.encoding, NonCartesian) else draw(buffer.mask)
+        picture = job.calibration.scan.settle("picture", lambda: "\n".join(lines))
+        yield buffer.noted(Picture=picture, Method=_method(buffer))
+
+
+def treatment(file: ScanFile, chain: Chain, buffer_bytes: int, explain: bool) -> Iterator[str]:
+    """Run the chain as `recon` does. Only to `explain` is anything solved, since some rules judge the result."""
     yield f"chain {chain.name}: {', '.join(name for name, _ in chain.steps)}"
-    scan = ScanContext(file.header, buffer_bytes=buffer_bytes)
-    aloha = next((gadget for gadget in chain.gadgets if isinstance(gadget, Aloha)), None)
-    messages: Messages = iter(file)
-    for gadget in takewhile(lambda gadget: not isinstance(gadget, Aloha | MakeImage), chain.gadgets):
-        messages = gadget.run(messages, scan)
+    scan = ScanContext(file.header, buffer_bytes=buffer_bytes, solves=explain)
     kinds: Counter[str] = Counter()
-    remarks = [_remark(notice) for notice in file.notices]
+    remarks: dict[str, None] = {}
+    findings: dict[Finding, list[str]] = defaultdict(list)  # with the images that have them
     try:
-        for message in messages:
-            if isinstance(message, Notice):
-                remarks.append(_remark(message))
-            elif isinstance(message, KSpace):
-                if not kinds:
-                    yield from draw_trajectory(message) if message.samples else draw(message.mask)
-                method, buffers = _method(message, aloha)
-                for buffer in buffers:
-                    remarks += [f"warning: {warning}" for warning in buffer.warnings]
-                    for frame in (frame for frame in buffer.frames if frame.wanted):
-                        kinds[method + ("" if buffer.reliable and frame.reliable else "; marked UNRELIABLE")] += 1
-                        remarks += [f"warning: {warning}" for warning in frame.warnings]
+        for result in _described(chain).run(itertools.chain(file.notices, file), scan):
+            if isinstance(result, Notice):
+                remarks[f"{'warning' if result.level == 'warning' else 'note'}: {result.text}"] = None
+                findings.update({result.finding: []} if result.finding else {})
+                continue
+            if not kinds:
+                content = result.meta.get("AlohaContent")
+                yield from str(result.meta.get("Picture", "")).splitlines()
+            if result.meta.get("AlohaContent") == content:
+                kinds[
+                    f"{result.meta.get('Method', 'a plug-in')}{'' if result.reliable else '; marked UNRELIABLE'}"
+                ] += 1
+            label = ", ".join(f"{name} {value}" for name, value in result.counters.items() if value or name == "slice")
+            for finding in (each for each in result.findings if each.rule):
+                findings[finding].append(label)
     except AlohaError as error:
-        remarks.append(f"would be refused: {error}")
+        remarks[f"would be refused: {error}"] = None
     yield from (f"{count} image{'s' * (count > 1)} of {kind}" for kind, count in kinds.items())
-    yield from map(one_line, dict.fromkeys(remarks))
+    yield from map(one_line, remarks)
+    if explain:
+        yield f"\n{'rules that fired:' if findings else 'no rule fired'}"
+        yield from (line for finding, images in findings.items() for line in _explained(finding, images))
 
 
-def _remark(notice: Notice) -> str:
-    return f"{'warning' if notice.level == 'warning' else 'note'}: {notice.text}"
+def _described(chain: Chain) -> Chain:
+    """With `_Describe` in front of the gadget that makes images."""
+    makers = (
+        at
+        for at, each in enumerate(chain.gadgets)
+        if Kind.KSPACE in each.takes and each.gives(Kind.KSPACE) != Kind.KSPACE
+    )
+    if (at := next(makers, None)) is None:
+        return chain
+    steps, gadgets = [*chain.steps], [*chain.gadgets]
+    steps.insert(at, ("info", {}))
+    gadgets.insert(at, _Describe())
+    return replace(chain, steps=steps, gadgets=gadgets)
 
 
-def _method(buffer: KSpace, aloha: Aloha | None) -> tuple[str, list[KSpace]]:
-    """How its images would be made, and its buffers with the marks that they would get."""
-    size = _sizes(buffer.recon.matrix) + ", whitened" * (buffer.noise is not None)
-    if buffer.samples:
-        size += f", {buffer.meta['AlohaTrajectory']} trajectory"
-        if delays := buffer.meta.get("AlohaGradientDelays"):
-            size += f", gradient delays of {float(delays[0]):z.2f} and {float(delays[1]):z.2f} samples"
-    if buffer.trains:
-        shots = buffer.trains.shots
-        size += (
-            f", EPI in {shots} shot{'s' * (shots > 1)}, {buffer.meta.get('AlohaEpiCorrection', 'no')} correction first"
-        )
-    if not (needs_solver(buffer, aloha) if aloha else buffer.has_gaps):
-        return f"{size}: fully sampled, so only {'gridded' if buffer.samples else 'transformed'}", [buffer]
-    sparse, plain = f"{size}: R = {buffer.acceleration:.1f}", buffer.encoding.plain
-    if aloha is None:
-        return f"{sparse}, {plain}", [buffer.zero_filled("the chain leaves the missing samples at zero")]
-    planned = list(complete_buffer(buffer, aloha, None, in_place=False))
-    if not any(each.completed for each in planned):
-        return f"{sparse}, {plain}", planned
-    method = f"{sparse}, completed by {aloha.solver}"
+def _explained(finding: Finding, images: list[str]) -> Iterator[str]:
+    images = list(dict.fromkeys(images))
+    places = [images[0] if len(images) == 1 else f"{len(images)} images" if images else "", finding.place]
+    figures = {"measured": finding.value, "threshold": finding.threshold}
+    facts = [*filter(None, places), *(f"{name} {value:.4g}" for name, value in figures.items() if value is not None)]
+    yield f"{finding.rule} ({finding.severity}): {'; '.join(facts) or 'the whole scan'}"
+    yield f"    {one_line(finding.text)}"
+
+
+def _method(buffer: KSpace) -> str:
+    size, encoding = (
+        _sizes(buffer.recon.matrix) + ", whitened" * (buffer.meta.get("AlohaWhitened") == "true"),
+        buffer.encoding,
+    )
+    if trajectory := buffer.meta.get("AlohaTrajectory"):
+        size += f", {trajectory} trajectory"
+    if delays := buffer.meta.get("AlohaGradientDelays"):
+        size += f", gradient delays of {float(delays[0]):z.2f} and {float(delays[1]):z.2f} samples"
+    if isinstance(encoding, EchoTrain):
+        first = "linear" if "AlohaEpiCorrection" in buffer.meta else "no"
+        size += f", EPI in {encoding.shots} shot{'s' * (encoding.shots > 1)}, {first} correction first"
+    if not buffer.completed and not buffer.has_gaps:
+        return f"{size}: fully sampled, so only {'gridded' if trajectory else 'transformed'}"
+    method = f"{size}: R = {buffer.acceleration:.1f}, "
+    if not buffer.completed:
+        return method + encoding.plain
+    method += f"completed by {buffer.meta.get('AlohaSolver', 'a plug-in')}"
     method += f", {len(buffer.frames)} frames together" * (len(buffer.frames) > 1)
-    method += ", with reference lines" * (buffer.reference is not None)
-    return method, planned
+    return method + ", with reference lines" * (buffer.reference is not None)
 
 
 def draw(mask: Array) -> Iterator[str]:
@@ -140,13 +170,13 @@ def draw(mask: Array) -> Iterator[str]:
 
 def draw_trajectory(buffer: KSpace) -> Iterator[str]:
     """kx runs across and ky down, as x and y do in the image. A character is twice as high as it is wide."""
-    assert buffer.samples
+    assert isinstance(buffer.encoding, NonCartesian)
     yield "trajectory of the first image (kx across, ky down; # is its first readout):"
     (ny, nx), rows, columns = buffer.mask.shape[-2:], _PLOT_ROWS, 2 * _PLOT_ROWS
-    picture = buffer.samples.drawn(0, (ny, nx), (_FINE * columns,) * 2)
+    picture = buffer.encoding.drawn(0, (ny, nx), (_FINE * columns,) * 2)
     shares = picture.reshape(rows, 2 * _FINE, columns, _FINE).mean(axis=(1, 3))
     marks = np.array(list(_SHADES))[np.digitize(shares, (0.1, 0.5))]
-    positions = buffer.samples.planes[0].positions
+    positions = buffer.encoding.planes[0].positions
     steps = np.hypot(*np.diff(positions, axis=0).T)
     first = positions[: 1 + int(np.append(steps > _JUMP * np.median(steps), True).argmax())]
     marks[visited(first, (rows, columns), (columns / nx, rows / ny))] = "#"

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from aloha_mri.cli import options
 
@@ -14,14 +14,19 @@ def info(
     config: options.Config = None,
     axes: options.Axes = None,
     trajectory: options.Trajectory = None,
+    explain: Annotated[
+        bool, Option("--explain", help="Reconstruct it too, and list each rule that fires, with its figures.")
+    ] = False,
 ) -> None:
     """Say what a file holds, draw its sampling, and say how it would be treated."""
     from aloha_mri.cli.description import contents, treatment
+    from aloha_mri.data.finding import applying
     from aloha_mri.readers import ScanFile
     from aloha_mri.server.settings import load_settings
 
     settings = load_settings(config)
     checked = options.local_chain(chain, assignments, settings)
-    with ScanFile(scan, group, axes, trajectory) as file:
-        for line in (*contents(file), "", *treatment(file, checked, settings.limits.buffer_bytes)):
+    with applying(checked.skipped_rules), ScanFile(scan, group, axes, trajectory) as file:
+        print(*contents(file), "", sep="\n", flush=True)
+        for line in treatment(file, checked, settings.limits.buffer_bytes, explain):
             print(line)

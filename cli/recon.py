@@ -31,6 +31,7 @@ def recon(
     import itertools
     from contextlib import ExitStack, closing
 
+    from aloha_mri.data.finding import applying
     from aloha_mri.errors import ConfigError
     from aloha_mri.output import check_target
     from aloha_mri.readers import ScanFile, locate, read_noise
@@ -46,17 +47,17 @@ def recon(
         check_target(output, scan, noise, trajectory and locate(trajectory))
         options.check_fits(checked, output)
     with ExitStack() as stack:
+        stack.enter_context(applying(checked.skipped_rules))
         data: Iterable[object]
         if scan == _PIPE:
             # Not sys.stdin, whose lock would abort the interpreter's exit while a thread still reads.
             header, data = read_stream(open(0, "rb", closefd=False), settings.limits.message_bytes)  # noqa: SIM115
         else:
-            data = file = stack.enter_context(ScanFile(scan, group, axes, trajectory))
+            file = stack.enter_context(ScanFile(scan, group, axes, trajectory))
             header = file.header
             if output != _PIPE:
                 check_target(output, file.path)  # a BART array has several names
-            for notice in file.notices:
-                options.tell(notice)
+            data = itertools.chain(file.notices, file)  # so that the images list them
         data = itertools.chain(read_noise(noise) if noise else (), data)
         scan_id = new_id()
         deliveries = stack.enter_context(Deliveries(checked, header, scan_id))

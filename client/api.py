@@ -14,6 +14,7 @@ from aloha_mri.client.batches import Batches
 from aloha_mri.client.channel import Channel
 from aloha_mri.client.exchange import Exchange, Route
 from aloha_mri.client.pace import paced
+from aloha_mri.data.finding import Findings, applying, ids_in
 from aloha_mri.errors import AlohaWarning, ConfigError, explain
 from aloha_mri.mrd import Header, Image, Notice
 from aloha_mri.readers import ScanFile, read_noise
@@ -31,6 +32,7 @@ class Scan:
     def __init__(self, exchange: Exchange, on_notice: Callable[[Notice], None], cancel_on_close: bool) -> None:
         self._exchange, self._on_notice, self._cancel_on_close = exchange, on_notice, cancel_on_close
         self._over = False
+        self._findings: Findings = ()  # of reading the file, which the server cannot know
         exchange.thread.start()
         try:
             exchange.opened.wait()
@@ -59,7 +61,7 @@ class Scan:
                     raise output
                 number, result = output
                 if isinstance(result, Image):
-                    yield result
+                    yield result.found(*self._findings, told=True)
                 elif isinstance(result, Notice):
                     self._on_notice(result)
                 else:
@@ -113,7 +115,9 @@ class Client:
     ) -> Scan:
         """Send any file that `ScanFile` opens, with its arguments. `noise` is a file whose noise lines go first."""
         noise_lines = read_noise(noise) if noise else []
-        file = ScanFile(path, group, axes, trajectory)
+        skip = ids_in((parameters or {}).get("rules.skip", ()))
+        with applying(map(str, skip) if isinstance(skip, tuple) else ()):  # the server refuses anything else
+            file = ScanFile(path, group, axes, trajectory)
         try:
             for notice in file.notices:
                 self.on_notice(notice)
@@ -125,7 +129,9 @@ class Client:
                     yield from noise_lines
                     yield from items
 
-            return self._send(file.header, Batches(source(), stopped), chain, parameters, repeatable=True)
+            scan = self._send(file.header, Batches(source(), stopped), chain, parameters, repeatable=True)
+            scan._findings = tuple(notice.finding for notice in file.notices if notice.finding)
+            return scan
         except BaseException:
             file.close()
             raise

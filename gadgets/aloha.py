@@ -1,18 +1,14 @@
 """Fills the missing samples of each buffer."""
 
-from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
-from typing import cast
 
 from pydantic import field_validator
 
 from aloha_mri.data.kspace import KSpace
-from aloha_mri.gadgets.engine.executor import Solved
-from aloha_mri.gadgets.engine.gadget import Ability, Gadget, Kind, Messages, ScanContext
+from aloha_mri.gadgets.engine.gadget import Ability
 from aloha_mri.gadgets.engine.jobs import BufferGadget, JobContext
+from aloha_mri.imaging.completing import complete_buffer
 from aloha_mri.imaging.reuse import Reuse
-from aloha_mri.imaging.completing import complete_buffer, needs_solver
 from aloha_mri.solver import Job, Options, Result
 
 

@@ -73,9 +73,9 @@ class MakeImage(BufferGadget):
             if isinstance(message, Notice) and message.finding:
                 of_the_scan[message.finding] = None
             if isinstance(message, _Unnumbered):
-                image = message.image.listing(of_the_scan)
+                image = message.image.found(*of_the_scan, told=True)
                 image.meta.update({"AlohaRulesSkipped": sorted(scan.skip)} if scan.skip else {})
-                family = int(image.head["measurement_uid"]), message.space, image.meta["AlohaContent"]
+                family = int(image.head["measurement_uid"]), message.space, str(image.meta["AlohaContent"])
                 message = scan.numbering.assign(image, family)
             yield message
 

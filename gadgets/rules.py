@@ -3,12 +3,12 @@
 from difflib import get_close_matches
 from importlib import import_module
 from pkgutil import walk_packages
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field, field_validator
 
 import aloha_mri
-from aloha_mri.data.finding import DEFINED, Rule
+from aloha_mri.data.finding import DEFINED, Rule, ids_in
 from aloha_mri.errors import one_line
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
 
@@ -25,18 +25,12 @@ def all_rules() -> dict[str, Rule]:
     return DEFINED
 
 
-def _ids(value: Any) -> Any:
-    listed = value.split(",") if isinstance(value, str) else value
-    is_text = isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed)
-    return [each.strip().lower() for each in listed if each.strip()] if is_text else value
-
-
 class Rules(Gadget):
     """Turns [rules](rules.md) off. Every chain has it."""
 
     takes = tuple(Kind)
 
-    skip: Annotated[tuple[str, ...], BeforeValidator(_ids)] = Field((), max_length=256, description="Their ids.")
+    skip: Annotated[tuple[str, ...], BeforeValidator(ids_in)] = Field((), max_length=256, description="Their ids.")
 
     @field_validator("skip")
     @classmethod

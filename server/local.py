@@ -31,7 +31,7 @@ def reconstruct(
     noise_store: NoiseStore | None = None,
     scan_id: str | None = None,
 ) -> Generator[Image | Notice]:
-    with closing(_Source(data)) as source, closing(make_pool(settings)) as pool, closing(pool.lease()) as lease:
+    with closing(_Source(data)) as source, closing(make_pool(settings, False)) as pool, closing(pool.lease()) as lease:
         pool.start(warm=False)
         limit = settings.limits.buffer_bytes
         scan = ScanContext(

@@ -3,7 +3,7 @@
 As with NumPy's error state, the caller says which rules are off, with `applying`, and no function has to pass that on.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -83,7 +83,7 @@ class Rule:
 
 
 @contextmanager
-def applying(skip: Collection[str] = ()) -> Iterator[list[Finding]]:
+def applying(skip: Iterable[str] = ()) -> Iterator[list[Finding]]:
     """Turn these rules off too. The list gathers the choices and vetoes, which functions therefore need not return."""
     silent: list[Finding] = []
     skipping, gathering = _skipped.set(skipped() | set(skip)), _silent.set(silent)
@@ -96,6 +96,13 @@ def applying(skip: Collection[str] = ()) -> Iterator[list[Finding]]:
 
 def skipped() -> frozenset[str]:
     return _skipped.get()
+
+
+def ids_in(value: Any) -> Any:
+    """Those that a user gave as `rules.skip`, as text with commas or as a list. Anything else stays as it is."""
+    listed = value.split(",") if isinstance(value, str) else value
+    is_text = isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed)
+    return tuple(each.strip().lower() for each in listed if each.strip()) if is_text else value
 
 
 def active(findings: Iterable[Finding]) -> Findings:

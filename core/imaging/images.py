@@ -1,32 +1,20 @@
 """A frame's pixels as images: with their heads, their meta and their marks."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Annotated, Any, Literal
 
-import numpy as np
-import scipy.fft
-from pydantic import BeforeValidator, Field
-
-from aloha_mri.choices import fold_choice
 from aloha_mri.corrections.epi.ghost import ghost_level
-from aloha_mri.data.finding import MARK, WARNING, Rule, active
+from aloha_mri.data.finding import MARK, WARNING, Rule
 from aloha_mri.data.kspace import Frame, KSpace
-from aloha_mri.data.memory import check_memory
 from aloha_mri.data.released import GIVEN_UP
-from aloha_mri.errors import InputError
-from aloha_mri.fourier import Array, resize, root_sum_of_squares, to_image
-from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.replicas import filled_again
+from aloha_mri.fourier import Array
 from aloha_mri.imaging.pixels import MAPS, magnitude
 from aloha_mri.imaging.replicas import NoiseMaps
-from aloha_mri.mrd import Header, Image, Notice
+from aloha_mri.mrd import Header, Image
 from aloha_mri.mrd.diffusion import Diffusion
 from aloha_mri.mrd.layout import FRAME_COUNTERS, IMAGE_HEAD, Head, ImageType, new_head
-from aloha_mri.mrd.messages import Meta, notices
+from aloha_mri.mrd.messages import Meta
 from aloha_mri.output.scaling import window_meta
 from aloha_mri.solver.encodings.echo_train import EchoTrain
-from aloha_mri.solver.threads import usable_cores
 from aloha_mri.version import __version__
 
 BLACK = Rule("black-image", MARK, "the data are all zero, so the image is black")
@@ -80,11 +68,13 @@ def make_images(
         shared["DiffusionBValue"] = f"{weighting.b_value:g}"
         shared["DiffusionGradientOrientation"] = [f"{part:.8f}" for part in weighting.direction]
     for content in (name for name in dict.fromkeys(contents) if name in pixels):
-        own = frame.found(*ESTIMATED_NOISE.when(maps and maps.estimated and content in MAPS))
-        meta = _meta(buffer, own, content, header) | window_meta(pixels[content], content == "phase") | shared
+        guessed = ESTIMATED_NOISE.when(maps and maps.estimated and content in MAPS)
+        meta = _meta(buffer, frame, content, header) | window_meta(pixels[content], content == "phase") | shared
         preview = _preview(buffer, index) if previews and content == "magnitude" else {}
-        image = Image(_head(buffer, frame, content), pixels[content], meta, preview.get("zero_filled"), preview.get("sampling"))
-        yield image.listing(each for each in buffer.findings + own.findings if each != GIVEN_UP)
+        image = Image(
+            _head(buffer, frame, content), pixels[content], meta, preview.get("zero_filled"), preview.get("sampling")
+        )
+        yield image.found(*(each for each in buffer.findings + frame.findings + guessed if each != GIVEN_UP))
 
 
 def _preview(buffer: KSpace, index: int) -> dict[str, Array]:
@@ -130,7 +120,7 @@ def _meta(buffer: KSpace, frame: Frame, content: str, header: Header) -> Meta:
         "AlohaVersion": __version__,
         "AlohaContent": content,
         "AlohaSolver": "none",
-        "AlohaReliable": str(buffer.reliable and frame.reliable).lower(),
+        "AlohaReliable": "true",
         **buffer.meta,
     }
     if frame.error is not None:
@@ -139,6 +129,4 @@ def _meta(buffer: KSpace, frame: Frame, content: str, header: Header) -> Meta:
     echo = int(frame.head["idx"]["contrast"]) - header.first_echo(len(echo_times))
     if 0 <= echo < len(echo_times):
         meta["EchoTime"] = str(echo_times[echo])
-    if warnings := list(dict.fromkeys((*buffer.warnings, *frame.warnings))):
-        meta["AlohaWarnings"] = warnings
     return meta

@@ -112,11 +112,11 @@ class Image:
     def with_data(self, data: Array, **meta: Any) -> "Image":
         return replace(self, data=data, meta=self.meta | {name: str(value) for name, value in meta.items()})
 
-    def found(self, *findings: Finding) -> "Image":
-        """The same with more findings, and with their warnings, ids and mark in its meta."""
+    def found(self, *findings: Finding, told: bool = False) -> "Image":
+        """The same with more findings in its meta. Their warnings are left out if they were `told` as notices."""
         findings = active(findings)
         lists = {
-            "AlohaWarnings": [*self.warnings, *warnings_of(findings)],
+            "AlohaWarnings": [*self.warnings, *warnings_of(() if told else findings)],
             "AlohaFindings": [*self.rules, *(finding.rule for finding in findings if finding.rule)],
         }
         meta = self.meta | {name: list(dict.fromkeys(values)) for name, values in lists.items() if values}

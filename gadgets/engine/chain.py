@@ -89,7 +89,7 @@ class Chain:
 
 
 def _is_ours(gadget: Gadget) -> bool:
-    return type(gadget) in BUILT_IN.values()
+    return isinstance(gadget, BufferGadget) or type(gadget) in BUILT_IN.values()
 
 
 def _through(gadgets: Sequence[tuple[str, Gadget]], stream: Messages, scan: ScanContext) -> Messages:

@@ -16,7 +16,8 @@ _KEEP_FREED_MEMORY = dict.fromkeys(("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRES
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
-def make_pool(settings: Settings) -> Pool:
+def make_pool(settings: Settings, tests_cpu: bool = True) -> Pool:
+    """Without `tests_cpu`, a worker on the CPU makes no self-test: its first job shows as much."""
     if settings.scheduler:
         try:
             from aloha_mri.server.workers.cluster import cluster_pool
@@ -35,6 +36,7 @@ def make_pool(settings: Settings) -> Pool:
             settings.device,
             shared | ({"CUDA_VISIBLE_DEVICES": gpus[i % len(gpus)]} if gpus else {}),
             threads,
+            tests_cpu,
         )
         for i in range(count)
     ]

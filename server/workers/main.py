@@ -12,7 +12,7 @@ from aloha_mri.errors import AlohaError, CancelledError, DeviceError, LimitError
 from aloha_mri.gadgets.engine.executor import Solved
 from aloha_mri.server.workers.orders import Cancel, Logged, Order, Pause
 from aloha_mri.server.workers.running import Runner
-from aloha_mri.solver.device import self_test
+from aloha_mri.solver.device import SelfTest, self_test
 
 
 class _Link(logging.Handler):
@@ -72,11 +72,12 @@ class _Link(logging.Handler):
             os._exit(1)
 
 
-def main(descriptor: str, device: str, without_kernels: str) -> None:
+def main(descriptor: str, device: str, without_kernels: str, tests_cpu: str) -> None:
     link = _Link(Connection(int(descriptor)))
     with suppress(OSError):
         try:
-            link.send(self_test(device, without_kernels=without_kernels))
+            untested = device == "cpu" and not tests_cpu
+            link.send(SelfTest("CPU", 0, "") if untested else self_test(device, without_kernels=without_kernels))
         except AlohaError as error:
             link.send(error)
         except Exception as error:

@@ -39,10 +39,12 @@ class ProcessWorker:
     A GPU that fails gets a new process, then one that does without our kernels, and is then given up for the CPU.
     """
 
-    def __init__(self, kind: str, request: str, environment: dict[str, str], threads: int = 1) -> None:
+    def __init__(
+        self, kind: str, request: str, environment: dict[str, str], threads: int = 1, tests_cpu: bool = True
+    ) -> None:
         self.device, self.kind = "", kind
         self.environment = environment
-        self._threads = threads
+        self._threads, self._tests_cpu = threads, tests_cpu
         self._demands_gpu = request == "cuda"  # but only at first: later, a scan is better served by the CPU
         self._losses: list[str] = []  # the errors of CUDA since the GPU last solved a job
         self._gpu_failure = ""  # why it was given up
@@ -131,7 +133,7 @@ class ProcessWorker:
             self._connection, theirs = Pipe()
             with theirs:
                 self._process = subprocess.Popen(
-                    [*_COMMAND, str(theirs.fileno()), self.kind, without_kernels],
+                    [*_COMMAND, str(theirs.fileno()), self.kind, without_kernels, "test" * self._tests_cpu],
                     env=os.environ | self.environment,
                     pass_fds=[theirs.fileno()],
                     stdin=subprocess.DEVNULL,

@@ -1,9 +1,6 @@
 """The method through a chain. The solver's own tests are under core/solver."""
 
 import re
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +13,7 @@ from aloha_mri.simulate.masks import kt_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import add_noise, coil_maps, head
 from aloha_mri.simulate.scan import Simulation
 from support.scans import assert_same_images, difference, edit, header_with, limit, picture, run, scan, truth
+from support.workers import ThreadWorkers
 
 
 def errors(simulation, *arguments, **more):
@@ -172,6 +170,5 @@ def test_filters_are_learned_again_after_a_move_whatever_the_workers():
     series = repetitions(np.stack([np.roll(head((48, 40)), 4 * (at >= 3), 1) for at in range(12)]))
     images = run(series.header, series).images
     assert starts(images) == ["predicted"] + ["reused"] * 2 + ["predicted"] * 4 + ["reused"] * 5
-    with ThreadPoolExecutor(3) as pool:
-        side_by_side = SimpleNamespace(capacity=3, submit=partial(pool.submit, executor.run_job))
-        assert_same_images(run(series.header, series, executor=side_by_side).images, images)
+    with ThreadWorkers(3) as workers:
+        assert_same_images(run(series.header, series, workers=workers).images, images)

@@ -2,7 +2,10 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
+import psutil
 import pytest
 
 from aloha_mri.client import Client
@@ -12,7 +15,7 @@ from aloha_mri.server.scans.store import ScanRecord, Store
 from aloha_mri.server.settings import Retention
 from support.mrd_client import connect, talk, upload
 from support.processes import cli, wait_for
-from support.scans import header_with, saved, scan
+from support.scans import header_with, saved, scan, space
 
 SPARSE = scan(acceleration=2)
 
@@ -36,6 +39,30 @@ def test_a_scan_that_kills_workers_is_tried_a_few_times_then_set_aside(own_serve
         list(sent)
     assert (server.closed(sent.id).outcome, server.closed(sent.id).readouts) == ("set-aside", 24)
     assert len(list(client.stream(SPARSE.header, SPARSE))) == 1
+
+
+def test_a_scan_that_exhausts_the_memory_kills_only_workers(own_server):
+    server = own_server(ALOHA_MRI_LIMITS__ATTEMPTS="2").ready()
+    client, own, over = Client(server.zmq), psutil.Process(server.process.pid), threading.Event()
+    assert len(list(client.stream(SPARSE.header, SPARSE))) == 1
+    most = max(process.memory_info().rss for process in (own, *server.workers())) + (200 << 20)
+
+    def as_the_kernel_does():
+        while not over.wait(0.01):
+            for process in (own, *server.workers()):
+                with suppress(psutil.NoSuchProcess):
+                    if process.memory_info().rss > most:
+                        process.kill()
+
+    vast = header_with(SPARSE.header, space("recon", x=12000, y=12000))
+    with ThreadPoolExecutor(1) as killer, ExitStack() as stack:
+        killer.submit(as_the_kernel_does)
+        stack.callback(over.set)
+        greedy, other = client.stream(vast, scan()), client.stream(SPARSE.header, SPARSE)
+        with pytest.raises(WorkerError, match="status -9, in each of 2 attempts"):
+            list(greedy)
+        assert len(list(other)) == 1
+    assert server.process.poll() is None
 
 
 def test_cancelling_stops_a_solve_without_killing_its_worker(client, server):

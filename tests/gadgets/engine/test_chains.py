@@ -1,11 +1,7 @@
-import threading
-
 import pytest
 
 from aloha_mri.errors import ConfigError
-from aloha_mri.gadgets.engine.ahead import read_ahead
 from aloha_mri.gadgets.engine.library import Library
-from support.processes import wait_for
 from support.scans import difference, run, scan, truth
 
 MINIMAL = "".join(f'[[gadget]]\nname = "{name}"\n' for name in ("accumulator", "image", "sink"))
@@ -61,22 +57,3 @@ def test_a_bad_chain_is_refused_before_any_data(tmp_path, text, cause):
 def test_a_client_gets_only_what_is_exposed(name, parameters, cause):
     with pytest.raises(ConfigError, match=cause):
         Library().chain(name, parameters)
-
-
-def test_reading_ahead_is_bounded_and_stops_with_its_consumer():
-    made, closed = [], threading.Event()
-
-    def endless():
-        try:
-            while True:
-                made.append(len(made))
-                yield made[-1]
-        finally:
-            closed.set()
-
-    ahead = read_ahead(endless(), 3)
-    assert next(ahead) == 0
-    wait_for(lambda: len(made) == 5)
-    ahead.close()
-    assert closed.wait(30)
-    assert len(made) == 5

@@ -1,10 +1,12 @@
+import numpy as np
 import pytest
 
 from aloha_mri.client import Client
 from aloha_mri.errors import CancelledError
+from aloha_mri.simulate.masks import random_points
 from support.cluster import dask_cluster
 from support.processes import ForkedServer, wait_for
-from support.scans import assert_same_images, run, scan
+from support.scans import assert_same_images, noise_lines, run, scan
 
 
 def test_a_dask_cluster_gives_the_same_images_though_a_worker_is_killed(tmp_path):
@@ -27,4 +29,9 @@ def test_a_dask_cluster_gives_the_same_images_though_a_worker_is_killed(tmp_path
         with pytest.raises(CancelledError):
             list(sent)
         assert len(list(client.stream(scan().header, scan(acceleration=2)))) == 1
+        # Its planes go to the cluster as jobs of their own, and its noise lines travel as bytes too.
+        volume, quick = scan((48, 48), 4, partitions=48, mask=random_points((48, 48), 2)), {"aloha.effort": "fast"}
+        lines = [*noise_lines(next(iter(volume)), np.eye(4)), *volume]
+        images = list(client.stream(volume.header, lines, parameters=quick))
+        assert_same_images(images, run(volume.header, lines, parameters=quick).images)
     assert "large graph" not in server.log.read_text()
