@@ -5,21 +5,43 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from aloha_mri.data.finding import VETO, WARNING, Findings, Rule
 from aloha_mri.fourier import Array
 
 FAR_NOISIER = 9.0  # in power, than the median channel
+
+# A channel's SNR is its power at the centre of k-space over that at the rim.
+DEAD_CHANNEL = Rule("dead-channel", WARNING, "there is no signal in {place}; check the coil", snr=2.5, median_snr=100.0)
+NOISY_CHANNEL = Rule(
+    "noisy-channel",
+    WARNING,
+    "weighting down {place}, far noisier than the rest; check the coil",
+    excess=FAR_NOISIER,
+    unshared=0.5,  # of its power at the rim, which the other channels do not predict
+)
+CHANNEL_HAS_GAIN = Rule(
+    "channel-has-gain",
+    VETO,
+    "{place} has more noise than the rest, but signal to match, so it is kept",
+    snr=0.25,  # of the median channel's
+)
+CHANNEL_SEES_DETAIL = Rule(
+    "channel-sees-detail",
+    VETO,
+    "what looks like noise in {place} does not fill the field of view, so it is kept as detail next to that coil",
+    floor=0.7 * FAR_NOISIER,  # over the median channel's, where the field of view is quietest
+)
+
 _LEAST_CHANNELS = 3  # of which the median is a sound one
 _CENTRAL_LINES, _CENTRAL_COLUMNS, _OUTER_LINES = 5, 8, 24
 _MOST_SAMPLES = 600
-_NO_SIGNAL, _CLEAR_SIGNAL = 2.5, 100.0  # a channel's power at the centre over that at the rim
-_OF_THE_FLOOR = 0.7  # of that excess, which must show even where the field of view is quietest
-_POORER = 4.0  # in that ratio, than the median channel. One that only has more gain is as good as the others.
 
 
 @dataclass(frozen=True)
 class ChannelFaults:
     dead: tuple[int, ...] = ()
     noisy: dict[int, float] = field(default_factory=dict)  # with the weight that gives each the median channel's noise
+    findings: Findings = ()
 
 
 def name_channels(channels: Collection[int]) -> str:
@@ -40,19 +62,38 @@ def find_channel_faults(kspace: Array, mask: Array, volume: bool) -> ChannelFaul
         return ChannelFaults()
 
     signal, rest = (np.mean(np.abs(samples) ** 2, axis=1) for samples in (centre, rim))
-    quality = signal / np.maximum(rest, 1e-300)
-    only_noise = (quality < _NO_SIGNAL) & (rest < FAR_NOISIER * np.median(rest))
-    dead = only_noise & (np.median(quality) > _CLEAR_SIGNAL) | (signal == 0)
-    # Signal at the rim is shared among the channels, so a channel's noise is what the others cannot predict.
+    snr = signal / np.maximum(rest, 1e-300)
+    noisy = _noisy(rim, snr, kspace[:, *outward[-_OUTER_LINES:].T]) if NOISY_CHANNEL.is_on else {}
+    only_noise = (snr < DEAD_CHANNEL.snr) & (rest < FAR_NOISIER * np.median(rest))
+    silent = only_noise & (np.median(snr) > DEAD_CHANNEL.median_snr) | (signal == 0)
+    dead = [channel for channel in np.flatnonzero(silent).tolist() if channel not in noisy and DEAD_CHANNEL.is_on]
+    findings = (
+        *DEAD_CHANNEL.when(dead, snr[dead].max(initial=0), DEAD_CHANNEL.snr, place=name_channels(dead)),
+        *NOISY_CHANNEL.above(min(noisy.values(), default=0), NOISY_CHANNEL.excess, place=name_channels(noisy)),
+    )
+    return ChannelFaults(tuple(dead), {channel: excess**-0.5 for channel, excess in noisy.items()}, findings)
+
+
+def _noisy(rim: Array, snr: Array, outer_lines: Array) -> dict[int, float]:
+    """With their noise over the median channel's. Signal at the rim is shared, so noise is what no other predicts."""
     covariance = rim @ rim.conj().T / rim.shape[1]
-    noise = 1 / np.diag(np.linalg.inv(covariance + 1e-9 * rest.max() * np.eye(len(rest)))).real
+    power = np.diag(covariance).real
+    noise = 1 / np.diag(np.linalg.inv(covariance + 1e-9 * power.max() * np.eye(len(power)))).real
     excess = noise / np.median(noise)
-    noisy = (excess > FAR_NOISIER) & (noise > rest / 2) & (quality < np.median(quality) / _POORER)
-    if noisy.any():  # fine detail next to one coil is that coil's alone too, but it does not fill the field of view
-        floors = _floors(kspace[:, *outward[-_OUTER_LINES:].T])
-        noisy &= floors > FAR_NOISIER * _OF_THE_FLOOR * np.median(floors)
-    weights = {channel: float(excess[channel] ** -0.5) for channel in np.flatnonzero(noisy).tolist()}
-    return ChannelFaults(tuple(np.flatnonzero(dead & ~noisy).tolist()), weights)
+
+    def is_vetoed(channel: int) -> bool:
+        place, floors = name_channels([channel]), _floors(outer_lines)
+        return bool(
+            CHANNEL_HAS_GAIN.above(_over_median(snr, channel), CHANNEL_HAS_GAIN.snr, place=place)
+            or CHANNEL_SEES_DETAIL.below(_over_median(floors, channel), CHANNEL_SEES_DETAIL.floor, place=place)
+        )
+
+    candidates = np.flatnonzero((excess > NOISY_CHANNEL.excess) & (noise > NOISY_CHANNEL.unshared * power))
+    return {channel: float(excess[channel]) for channel in candidates.tolist() if not is_vetoed(channel)}
+
+
+def _over_median(values: Array, channel: int) -> float:
+    return float(values[channel] / max(np.median(values), 1e-12 * values[channel], 1e-300))
 
 
 def _floors(lines: Array) -> Array:

@@ -3,26 +3,34 @@
 import numpy as np
 import pytest
 
+from aloha_mri.corrections import repair
 from aloha_mri.corrections.motion.lines import find_damaged_lines
-from aloha_mri.corrections.spikes.repair import find_spikes
-from aloha_mri.data.kspace import KSpace
+from aloha_mri.corrections.spikes.prediction import find_spikes
+from aloha_mri.data.finding import applying
 from aloha_mri.fourier import nmse, to_image, to_kspace
-from aloha_mri.gadgets import ScanContext, repair
 from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.mrd import Flag, ScanFile
 from aloha_mri.simulate.masks import regular_lines
-from aloha_mri.simulate.phantom import add_noise, coil_maps, head, phantom_kspace
+from aloha_mri.simulate.phantom import add_noise, head, phantom_kspace
 from aloha_mri.simulate.scan import Simulation
+from support.damage import (
+    COILS,
+    EVERY,
+    FULL,
+    HALF,
+    LINE,
+    NX,
+    NY,
+    QUARTER,
+    SHIFT_X,
+    buffer_of,
+    changed,
+    repaired,
+    spiked,
+)
 from support.scans import difference, edit, header_with, noise_lines, picture, run
 
-NY, NX, COILS = 64, 64, 6
-TEXTURE = 1 + 0.3 * np.random.default_rng(0).standard_normal((NY, NX))
-FULL = add_noise(to_kspace(head((NY, NX)) * TEXTURE * coil_maps(COILS, (NY, NX))).astype(np.complex64), 0.003)
-EVERY, HALF = np.ones(NY, bool), regular_lines(NY, 2, 20)[:, 0]
-QUARTER = regular_lines(NY, 4, 20)[:, 0]
-UP_TO_REPAIR = Library().chain("aloha", {"accumulator.centre_line": NY // 2}).gadgets[:5]
 OFF = {"repair.enabled": False}
-SHIFT_X = np.exp(2j * np.pi * 4 * (np.arange(NX) - NX // 2) / NX)
 
 
 def recon(kspace, mask=EVERY, chain="aloha", parameters=None, **more):
@@ -30,17 +38,8 @@ def recon(kspace, mask=EVERY, chain="aloha", parameters=None, **more):
     return run(simulation.header, simulation, chain, parameters)
 
 
-def changed(lines, factor, kspace=FULL):
-    kspace = kspace.copy()
-    kspace[..., lines, :] *= factor
-    return kspace
-
-
-def spiked(kspace, *places):
-    kspace = kspace.copy()
-    for place in places:
-        kspace[:, *place] += 0.4 * np.abs(kspace).max()
-    return kspace
+def places_of(judged, rule):
+    return [finding.place for finding in judged.findings if finding.rule == rule]
 
 
 def error(result):
@@ -57,25 +56,15 @@ def error(result):
 )
 def test_lines_at_odds_are_filled_as_if_they_were_missing(mask, lines, factor):
     result = recon(changed(lines, factor), mask)
-    assert f"{len(lines)} lines at odds with the rest: {', '.join(map(str, lines))}" in result.warnings
+    assert places_of(result, "damaged-lines") == [f"line {', '.join(map(str, lines))}"]
     without = recon(FULL, mask & ~np.isin(np.arange(NY), lines))
     assert error(result) == pytest.approx(error(without), rel=0.01) and result.images[0].reliable
 
 
 def test_spikes_cost_only_their_samples():
     result = recon(spiked(FULL, (8, 50), (27, 28), (44, 3)), HALF)
-    assert "3 spikes, at line 8 sample 50, 27 sample 28, 44 sample 3" in result.warnings
+    assert places_of(result, "spike") == ["line 8 sample 50, 27 sample 28, 44 sample 3"]
     assert error(result) < 1.2 * error(recon(FULL, HALF))
-
-
-def repaired(kspace, mask=EVERY):
-    """The buffer as repair leaves it, for which no solve is needed."""
-    simulation = Simulation(kspace[None, :, None, None], mask)
-    context, stream = ScanContext(simulation.header, fills_gaps=True), iter(simulation)
-    for gadget in UP_TO_REPAIR:
-        stream = gadget.run(stream, context)
-    (buffer,) = (message for message in stream if isinstance(message, KSpace))
-    return buffer
 
 
 @pytest.mark.parametrize(
@@ -91,14 +80,14 @@ def repaired(kspace, mask=EVERY):
 )
 def test_spikes_are_found_wherever_they_are(mask, places):
     buffer = repaired(spiked(FULL, *places), mask)
-    assert f"removed {len(places)} spike" in buffer.warnings[0]
+    assert places_of(buffer, "spike") == ["line " + ", ".join(f"{line} sample {column}" for line, column in places)]
     assert difference(buffer.data[:, 0, 0], FULL * mask[:, None]) < 0.03
 
 
 def test_a_spike_in_one_coil_is_no_noisy_channel():
     damaged = FULL.copy()
     damaged[1, 4, 13] += 0.4 * np.abs(FULL).max()
-    assert repaired(damaged).warnings == ("slice 0: removed 1 spike, at line 4 sample 13",)
+    assert [(each.rule, each.place) for each in repaired(damaged).findings] == [("spike", "line 4 sample 13")]
 
 
 def test_interference_all_along_a_line_costs_that_line():
@@ -123,7 +112,7 @@ def test_lines_are_found_at_the_echo_and_at_the_rim(mask, lines, factor):
 
 def test_a_long_spike_costs_its_line():
     result = recon(spiked(FULL, (12, slice(20, 30))))
-    assert "1 spike, at line 12" in result.warnings and result.images[0].meta["AlohaSolver"] == "irls"
+    assert places_of(result, "spike") == ["line 12 sample 20"] and result.images[0].meta["AlohaSolver"] == "irls"
     assert error(result) < 1e-4
 
 
@@ -137,7 +126,8 @@ def test_a_volume_is_repaired_too():
     damaged = spiked(volume, (2, 10, 5))
     damaged[:, 4, 30] *= 0.2
     result = recon(damaged, EVERY[:48], parameters={"aloha.effort": "fast"})
-    assert "line 10 of partition 2 sample 5" in result.warnings and "rest: 30 of partition 4" in result.warnings
+    assert places_of(result, "spike") == ["line 10 of partition 2 sample 5"]
+    assert places_of(result, "damaged-lines") == ["line 30 of partition 4"]
     assert nmse(result.pixels, picture(volume)) < 1e-4
 
 
@@ -146,13 +136,13 @@ def test_off_keeps_even_a_spike_that_outshines_the_echo(size):
     damaged = changed([20], 0.3)
     damaged[:, 40, 32] += size * np.abs(FULL).max()
     result = recon(damaged, parameters=OFF | {"accumulator.centre_line": NY // 2})
-    assert "spike" not in result.warnings and nmse(result.pixels, picture(damaged)) < 1e-8
+    assert not any("spike" in rule for rule in result.rules) and nmse(result.pixels, picture(damaged)) < 1e-8
 
 
 def test_the_readouts_are_not_changed():
     simulation = Simulation(spiked(changed([20], 0.3), (8, 50))[None, :, None, None], EVERY)
     lines = list(simulation)
-    assert "1 spike" in run(simulation.header, lines).warnings
+    assert places_of(run(simulation.header, lines), "spike") == ["line 8 sample 50"]
     assert all(np.array_equal(used.data, fresh.data) for used, fresh in zip(lines, simulation, strict=True))
 
 
@@ -169,16 +159,15 @@ def test_a_spike_in_the_reference_lines_is_removed():
     reference = [edit(line, flags=0, add=[Flag.CALIBRATION]) for line in block]
     header = header_with(simulation.header, {"encoding/parallelImaging/calibrationMode": "separate"})
     result = run(header, [*reference, *simulation])
-    assert "1 spike from the reference lines" in result.warnings and error(result) < 1e-3
+    assert places_of(result, "reference-spike") == ["line 3 sample 50"] and error(result) < 1e-3
 
 
 def test_a_chain_that_cannot_fill_keeps_the_lines_and_marks(tmp_path):
     (tmp_path / "plain.toml").write_text('extends = "aloha"\nwithout = ["aloha"]')
     result = recon(changed([20], 0.3), chain=Library(tmp_path).chain("plain"))
-    assert "cannot fill 1 line" in result.warnings and not result.images[0].reliable
+    assert places_of(result, "unfilled-lines") == ["line 20"] and not result.images[0].reliable
 
 
-LINE = np.arange(NY)
 OUTWARD = np.argsort(np.argsort(np.abs(LINE - NY // 2 + 0.25)))
 
 
@@ -270,13 +259,13 @@ def test_a_noisy_channel_is_named_and_weighted_down():
     noisy = FULL.copy()
     noisy[2] = add_noise(FULL[2], 0.3, seed=1)
     result = recon(noisy)
-    assert "weighting down channel 2 " in result.warnings
+    assert places_of(result, "noisy-channel") == ["channel 2 (counted from 0)"]
     assert nmse(result.pixels, picture(np.delete(FULL, 2, axis=0))) < 0.003 < 0.1 * error(recon(noisy, parameters=OFF))
 
     simulation = Simulation(noisy[None, :, None, None], EVERY)
     noise = noise_lines(next(iter(simulation)), np.diag(np.where(np.arange(COILS) == 2, 0.3, 0.003)))
     whitened = run(simulation.header, [*noise, *simulation])
-    assert "noise scan shows channel 2 " in whitened.warnings and "weighting down" not in whitened.warnings
+    assert "noise scan shows channel 2 " in whitened.warnings and "noisy-channel" not in whitened.rules
 
 
 def test_fine_detail_next_to_one_coil_is_not_its_noise():
@@ -291,17 +280,41 @@ def test_fine_detail_next_to_one_coil_is_not_its_noise():
 def test_a_dead_channel_is_named_but_a_strong_one_is_not(noise):
     faulty = FULL.copy()
     faulty[4], faulty[1] = add_noise(0 * FULL[4], noise), 10 * FULL[1]
-    assert recon(faulty).warnings == "there is no signal in channel 4 (counted from 0); check the coil"
+    warned = [(each.rule, each.place) for each in recon(faulty).findings if not each.is_silent]
+    assert warned == [("dead-channel", "channel 4 (counted from 0)")]
 
 
-def test_its_failure_costs_no_image(monkeypatch):
+def test_its_failure_costs_no_image(monkeypatch, caplog):
     monkeypatch.setattr(repair, "find_spikes", lambda *_: 1 / 0)
     result = recon(FULL)
     assert "check for damaged samples failed" in result.warnings and error(result) < 1e-8
+    assert "ZeroDivisionError" in caplog.text and "repair.py" in caplog.text and "division by zero" not in caplog.text
+
+
+def test_a_channels_weight_passes_to_later_frames():
+    noisy = FULL.copy()
+    noisy[2] = add_noise(FULL[2], 0.3, seed=1)
+    _, weights = repair.repair(buffer_of(noisy), {}, fills_gaps=True, in_place=False)
+    later, kept = repair.repair(buffer_of(FULL), weights, fills_gaps=True, in_place=False)
+    assert kept == weights and list(weights) == [2]
+    assert difference(later.data[2], weights[2] * FULL[2]) < 1e-6
+
+
+@pytest.mark.parametrize(("rule", "damaged"), [("spike", spiked(FULL, (8, 50))), ("damaged-lines", changed([20], 0.3))])
+def test_a_rule_that_is_off_neither_warns_nor_acts(rule, damaged):
+    with applying({rule}):
+        buffer = repaired(damaged)
+    assert not buffer.findings and buffer.mask.all() and np.array_equal(buffer.data[:, 0, 0], damaged)
+
+
+@pytest.mark.parametrize("mask", [EVERY, HALF, QUARTER, regular_lines(NY, 2, 0)[:, 0]])
+def test_a_clean_scan_lists_nothing(mask):
+    with applying() as silent:
+        assert not repaired(FULL, mask).findings and not silent
 
 
 @pytest.mark.parametrize("name", ["moved_head_1", "moved_head_2"])
 def test_real_motion_is_marked(real_data, name):
     with ScanFile(real_data / "faults" / f"{name}.mrd") as file:
         result = run(file.header, file)
-    assert not result.images[0].reliable and "motion" in result.warnings
+    assert not result.images[0].reliable and "motion" in result.rules

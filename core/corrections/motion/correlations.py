@@ -10,14 +10,18 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array
+
+# What breaks a pair of lines: it differs by enough to matter, and by so many times its peers' scatter.
+AMPLITUDE_JUMP = Rule("line-amplitude-jump", CHOICE, "the logarithm of the amplitude jumps at {place}", least=0.3)
+PHASE_JUMP = Rule("line-phase-jump", CHOICE, "the phase jumps at {place}", least=0.2, scatters=4.5)
+CORRELATION_LOSS = Rule(
+    "line-correlation-loss", CHOICE, "the lines lose their correlation at {place}", least=0.3, scatters=4.5
+)
 
 MOST_GAP = 4  # between lines that still say something about each other
 COLUMNS = 128  # around the echo, that are looked at
-
-# A link is broken if it stands out by so many times its peers' scatter, and by enough to matter.
-_STANDS_OUT = 4.5
-LEAST_STEP, LEAST_TURN, LEAST_LOSS = 0.3, 0.2, 0.3
 
 _COILS = 6
 _LEAST_COILS = 3  # with fewer, only the amplitude is looked at: likeness and phase then follow the object too much
@@ -30,54 +34,68 @@ _LEAST_SCATTER = 0.04
 
 
 @dataclass(frozen=True)
-class Links:
+class Correlations:
     """For pairs of lines, how the later differs from what is usual, and by how much that scatters among the peers.
 
     The scatter is infinite where nothing can be told.
     """
 
     slope: Array  # the logarithm of the ratio of their amplitudes
-    step: Array  # what is unusual of that
+    gain: Array  # what is unusual of that
     turn: Array  # the phase between them
     loss: Array  # the share of their correlation that is gone
-    step_scatter: Array
+    gain_scatter: Array
     turn_scatter: Array
     loss_scatter: Array
 
     @classmethod
-    def blank(cls, count: int) -> "Links":
+    def blank(cls, count: int) -> "Correlations":
         return cls(*np.zeros((4, count)), *np.full((3, count), np.inf))
 
-    def blanked(self, which: Array) -> "Links":
-        pairs = zip(vars(Links.blank(1)).values(), vars(self).values(), strict=True)
-        return Links(*(np.where(which, nothing, values) for nothing, values in pairs))
+    def blanked(self, which: Array) -> "Correlations":
+        fields = zip(vars(Correlations.blank(1)).values(), vars(self).values(), strict=True)
+        return Correlations(*(np.where(which, nothing, values) for nothing, values in fields))
 
     @property
     def known(self) -> Array:
-        return np.asarray(np.isfinite(self.step_scatter))
+        return np.asarray(np.isfinite(self.gain_scatter))
 
     @property
-    def stepped(self) -> Array:
-        """Whatever the peers do: where they have steps too, the contrast changes."""
-        return np.asarray(self.known & (np.abs(self.step) > LEAST_STEP))
+    def rescaled(self) -> Array:
+        """Whatever the peers do: where their amplitude jumps too, the contrast changes."""
+        return np.asarray(self.known & (np.abs(self.gain) > AMPLITUDE_JUMP.least) & AMPLITUDE_JUMP.is_on)
 
     @property
     def turned(self) -> Array:
-        return np.asarray(np.abs(self.turn) > np.maximum(_STANDS_OUT * self.turn_scatter, LEAST_TURN))
+        return np.asarray((np.abs(self.turn) > _limit(PHASE_JUMP, self.turn_scatter)) & PHASE_JUMP.is_on)
 
     @property
-    def torn(self) -> Array:
-        return np.asarray(self.loss > np.maximum(_STANDS_OUT * self.loss_scatter, LEAST_LOSS))
+    def decorrelated(self) -> Array:
+        return np.asarray((self.loss > _limit(CORRELATION_LOSS, self.loss_scatter)) & CORRELATION_LOSS.is_on)
 
     @property
     def broken(self) -> Array:
-        return np.asarray(self.stepped | self.turned | self.torn)
+        return np.asarray(self.rescaled | self.turned | self.decorrelated)
 
-    def __getitem__(self, chosen: Array | slice) -> "Links":
-        return Links(*(values[chosen] for values in vars(self).values()))
+    @property
+    def are_alike(self) -> bool:
+        return bool(np.isfinite(self.loss_scatter).all() and (self.loss < CORRELATION_LOSS.least).all())
+
+    def explain(self, at: int, place: str) -> None:
+        """Say what breaks one pair."""
+        AMPLITUDE_JUMP.when(self.rescaled[at], abs(self.gain[at]), AMPLITUDE_JUMP.least, place=place)
+        PHASE_JUMP.above(abs(self.turn[at]), _limit(PHASE_JUMP, self.turn_scatter)[at], place=place)
+        CORRELATION_LOSS.above(self.loss[at], _limit(CORRELATION_LOSS, self.loss_scatter)[at], place=place)
+
+    def __getitem__(self, chosen: Array | slice) -> "Correlations":
+        return Correlations(*(values[chosen] for values in vars(self).values()))
 
 
-class Linker:
+def _limit(rule: Rule, scatter: Array) -> Array:
+    return np.asarray(np.maximum(rule.scatters * scatter, rule.least))
+
+
+class Correlator:
     def __init__(self, kspace: Array, lines: Array, columns: slice, oversampling: float) -> None:
         """For (coil, slab, ky, kx), and the sorted (line, 2) places of its whole lines."""
         samples = _in_principal_coils(kspace, lines, columns, oversampling)  # (line, coil, column)
@@ -86,31 +104,31 @@ class Linker:
         self._samples, self._log_amplitude = samples, np.log(level) / 2
         self._places = lines[:, 0] * (kspace.shape[2] + 4 * _PEERS_REACH) + lines[:, 1]  # slabs lie far apart
         self.peaks = level.max(axis=1)  # each line's
-        self._by_gap: dict[int, tuple[Array, Links]] = {}
+        self._by_gap: dict[int, tuple[Array, Correlations]] = {}
 
-    def links(self, earlier: Array, later: Array) -> Links:
+    def between(self, earlier: Array, later: Array) -> Correlations:
         """Between the lines of these numbers."""
-        found, gaps = Links.blank(len(earlier)), self._places[later] - self._places[earlier]
+        found, gaps = Correlations.blank(len(earlier)), self._places[later] - self._places[earlier]
         for gap in np.unique(gaps[gaps <= MOST_GAP]).tolist():
             if gap not in self._by_gap:
-                self._by_gap[gap] = self._all_links(gap)
-            firsts, links = self._by_gap[gap]
-            chosen = links[np.searchsorted(firsts, earlier[gaps == gap])]
+                self._by_gap[gap] = self._all_pairs(gap)
+            firsts, pairs = self._by_gap[gap]
+            chosen = pairs[np.searchsorted(firsts, earlier[gaps == gap])]
             for target, values in zip(vars(found).values(), vars(chosen).values(), strict=True):
                 target[gaps == gap] = values
         return found
 
-    def _all_links(self, gap: int) -> tuple[Array, Links]:
-        """The earlier lines of all pairs that are so far apart, and their links."""
+    def _all_pairs(self, gap: int) -> tuple[Array, Correlations]:
+        """The earlier lines of all pairs that are so far apart, and how those agree."""
         later = np.minimum(np.searchsorted(self._places, self._places + gap), len(self._places) - 1)
         earlier = np.flatnonzero(self._places[later] == self._places + gap)
         if len(earlier) < _LEAST_PAIRS:
-            return earlier, Links.blank(len(earlier))
+            return earlier, Correlations.blank(len(earlier))
         later = later[earlier]
-        steps = _middle(self._log_amplitude[later] - self._log_amplitude[earlier])
+        slopes = _middle(self._log_amplitude[later] - self._log_amplitude[earlier])
         by_amplitude = self._samples.shape[1] < _LEAST_COILS
         correlations = np.zeros(len(earlier), complex) if by_amplitude else self._correlations(earlier, later)
-        return earlier, _beside_peers(steps, correlations, self._places[earlier], gap)
+        return earlier, _beside_peers(slopes, correlations, self._places[earlier], gap)
 
     def _correlations(self, earlier: Array, later: Array) -> Array:
         """Of each later line with its prediction from the earlier one."""
@@ -162,25 +180,25 @@ def _peers(places: Array, count: int) -> Array:
     return np.asarray(np.searchsorted(places[:-count] + places[count:], 2 * places)[:, None] + np.arange(count))
 
 
-def _beside_peers(slopes: Array, correlations: Array, places: Array, gap: int) -> Links:
+def _beside_peers(slopes: Array, correlations: Array, places: Array, gap: int) -> Correlations:
     """Ranks stand for means and deviations, so that half of the peers may be damaged."""
     peers, wider = _peers(places, _PEERS), _peers(places, _WIDER_PEERS)
     phases, likeness = np.angle(correlations), np.abs(correlations)
     usual = np.sort(likeness[peers], axis=1)[:, 3 * peers.shape[1] // 4] + 1e-12  # damage only lowers it
-    step = slopes - _middle(slopes[peers])
+    gain = slopes - _middle(slopes[peers])
     turn = np.angle(np.exp(1j * (phases - _middle(phases[peers]))))
     loss = 1 - likeness / usual
 
     low, middling = wider.shape[1] // 10, 2 * wider.shape[1] // 5
-    steps, turns, losses = np.sort(np.stack([np.abs(step), np.abs(turn), loss])[:, wider], axis=2)
-    step_scatter = np.maximum(1.9 * steps[:, middling], _LEAST_SCATTER)
+    gains, turns, losses = np.sort(np.stack([np.abs(gain), np.abs(turn), loss])[:, wider], axis=2)
+    gain_scatter = np.maximum(1.9 * gains[:, middling], _LEAST_SCATTER)
     turn_scatter = np.maximum(1.9 * turns[:, middling], _LEAST_SCATTER / usual)
     loss_scatter = np.maximum(1.4 * (losses[:, middling] - losses[:, low]), _LEAST_SCATTER / usual)
 
     near = np.abs(places[peers] - places[:, None]) <= _PEERS_REACH + 3 * gap
     unknown = np.where(np.count_nonzero(near, axis=1) < _LEAST_PAIRS, np.inf, 0)
     blind = np.where(usual < _LEAST_LIKENESS[gap], np.inf, unknown)
-    return Links(slopes, step, turn, loss, step_scatter + unknown, turn_scatter + blind, loss_scatter + blind)
+    return Correlations(slopes, gain, turn, loss, gain_scatter + unknown, turn_scatter + blind, loss_scatter + blind)
 
 
 def _middle(values: Array) -> Array:

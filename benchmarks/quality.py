@@ -1,6 +1,6 @@
 """Repair, the estimated error and the noise map, through the default chain.
 
-    python benchmarks/trust.py --data FOLDER [--only repair clean motion estimate cost noise]
+    python benchmarks/quality.py --data FOLDER [--only repair clean motion estimate cost noise]
 
 FOLDER holds cases/, and may hold cine/, scans/, epi/, twix/ and faults/. Slices with several coils are the subjects.
 """
