@@ -112,7 +112,7 @@ class _Slice:
         data = linear.corrected(buffer.data, trains.backward, self._own.phase) * buffer.mask
         buffer = replace(buffer, data=data, reference=self._reference(buffer))
         for found in filter(None, (self._of_reference, self._own)):
-            buffer = buffer.warned(*found.warnings, reliable=found.reliable)
+            buffer = buffer.found(*found.findings)
         return buffer.noted(AlohaEpiCorrection="linear")
 
     def _learned(self, buffer: KSpace, kspace: Array, backward: Array, navigators: Phase | None) -> Estimate:

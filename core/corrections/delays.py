@@ -11,10 +11,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, VETO, Rule
 from aloha_mri.fourier import Array
 
-_FARTHEST = 4.0  # samples from the echo
-_ELSEWHERE = 4  # times the power at the nominal k = 0: the echo has clearly moved
+GRADIENT_DELAYS = Rule(
+    "gradient-delays",
+    CHOICE,
+    "the spokes agree clearly better under gradient delays, so those are corrected",
+    share=0.7,  # of the mismatch, that a fit may leave. More is taken for chance.
+    negligible=2e-4,  # a mismatch that no image shows
+    farthest=4.0,  # samples from the echo
+    moved_echo=4,  # times the power at the nominal k = 0
+)
+DELAY_FROM_ECHO = Rule(
+    "delay-from-echo",
+    CHOICE,
+    "the spokes are alike, as those of a round phantom in one coil, so the echo's place gives their delay",
+    alike=0.005,  # of the echoes' energy: spokes that differ by less agree under any delay
+    samples=0.05,
+)
+DELAYS_MISFIT = Rule(
+    "delays-misfit",
+    VETO,
+    "the spokes disagree where they cross under any delays, so none are taken from them",
+    mismatch=0.25,  # unrelated values give 1
+)
+
 _SIDE = 24  # samples on each side of the echo, from which values between samples are found
 _LEAST_SIDE = 6
 _MOST_SPOKES, _FEWEST_PAIRS = 96, 3
@@ -25,12 +47,6 @@ _STEPS = 8
 # What may vary of a `Delays`, from the simplest on: one delay for both axes or all three, without and with phases.
 _ONE_DELAY = np.array([[1.0, 1, 0, 0, 0]])
 _MODELS = _ONE_DELAY, np.eye(5)[:3], np.vstack([_ONE_DELAY, np.eye(5)[3:]]), np.eye(5)
-# A fit must leave at most this share of the mismatch, or it is taken for chance.
-_CLEARLY_BETTER = 0.7
-_NEGLIGIBLE = 2e-4  # a mismatch that no image shows
-_MOST_MISMATCH = 0.25  # unrelated values give 1
-_ALIKE = 0.005  # of the echoes' energy: spokes that differ by less agree under any delay
-_LEAST_DELAY = 0.05
 
 
 class Delays(NamedTuple):
@@ -59,27 +75,34 @@ class Delays(NamedTuple):
 def estimate_delays(
     spokes: Sequence[Array], paths: Sequence[Array], frames: Array | None = None, expected: Delays | None = None
 ) -> Delays | None:
-    """From (coil, sample) spokes in the order of time, and their paths. None if they cannot tell.
+    """From (coil, sample) spokes in the order of time, and their trajectories. None if they cannot tell.
 
     Only spokes of the same frame are compared. Delays that explain no more than chance would come back as the
     `expected` ones, or as zero.
     """
+    if not GRADIENT_DELAYS.is_on:
+        return None
     crossings = _Crossings.of(spokes, paths, np.zeros(len(paths), int) if frames is None else frames)
     if crossings is None:
         return None
     lags, power = crossings.echo()
-    best = expected or Delays()
-    peak = float(lags[power.argmax()]) if power.max() > _ELSEWHERE * power[len(power) // 2] else 0.0
-    if crossings.are_alike() and abs(middle := float(np.average(lags, weights=power))) > _LEAST_DELAY:
-        best = Delays(middle, middle)  # of a round phantom in one coil, whose echo is symmetric
-    trials = peak + np.arange(-_FARTHEST, _FARTHEST + 0.01, 0.25)
+    rule, best = GRADIENT_DELAYS, expected or Delays()
+    peak = float(lags[power.argmax()]) if power.max() > rule.moved_echo * power[len(power) // 2] else 0.0
+    middle = float(np.average(lags, weights=power))
+    if crossings.are_alike() and DELAY_FROM_ECHO.above(abs(middle), DELAY_FROM_ECHO.samples):
+        best = Delays(middle, middle)
+    unfitted, trials = best, peak + np.arange(-rule.farthest, rule.farthest + 0.01, 0.25)
     start = min(trials, key=lambda delay: crossings.mismatch(Delays(delay, delay)))
     for freedoms in _MODELS:
         fitted = _refine(crossings, Delays(start, start), freedoms)
-        enough = _CLEARLY_BETTER * crossings.mismatch(best) - _NEGLIGIBLE
-        if np.abs(np.subtract(fitted, Delays(peak, peak))).max() <= _FARTHEST and crossings.mismatch(fitted) < enough:
+        is_near = np.abs(np.subtract(fitted, Delays(peak, peak))).max() <= rule.farthest
+        if is_near and crossings.mismatch(fitted) < rule.share * crossings.mismatch(best) - rule.negligible:
             best = fitted
-    return best if crossings.mismatch(best) <= _MOST_MISMATCH else None
+    if DELAYS_MISFIT.above(left := crossings.mismatch(best), DELAYS_MISFIT.mismatch):
+        return None
+    if best is not unfitted:
+        rule.fire(left / crossings.mismatch(unfitted), rule.share)
+    return best
 
 
 @dataclass(frozen=True)
@@ -115,7 +138,8 @@ class _Crossings:
         return np.arange(count) - count // 2 + past.mean(), np.square(np.abs(self.echoes)).sum(axis=(0, 1, 2))
 
     def are_alike(self) -> bool:
-        return bool(np.square(np.abs(self.echoes[0] - self.echoes[1])).sum() < _ALIKE * self.echo()[1].sum())
+        difference = np.square(np.abs(self.echoes[0] - self.echoes[1])).sum()
+        return bool(difference < DELAY_FROM_ECHO.alike * self.echo()[1].sum())
 
     def differences(self, delays: Delays) -> Array:
         """(pair, coil), at the crossings that these delays would give, over the size of the values there."""
@@ -158,8 +182,8 @@ def _refine(crossings: _Crossings, start: Delays, freedoms: Array) -> Delays:
         weights = (1 + squares / (4 * np.median(squares) + 1e-30)) ** -0.5
         nudged = np.array([crossings.differences(Delays(*(delays + nudge * freedom))) for freedom in freedoms])
         slopes = (weights * (nudged - differences) / nudge).reshape(len(freedoms), -1)
-        pull = (slopes.conj() @ (weights * differences).ravel()).real
-        step = np.linalg.lstsq((slopes.conj() @ slopes.T).real, pull)[0] @ freedoms
+        right_hand_side = (slopes.conj() @ (weights * differences).ravel()).real
+        step = np.linalg.lstsq((slopes.conj() @ slopes.T).real, right_hand_side)[0] @ freedoms
         delays = delays - np.clip(step, -0.5, 0.5)
         if np.abs(step).max() < nudge:
             break

@@ -1,1 +1,1 @@
-"""Trajectories off the grid, on plain arrays. A path is one readout's positions: (sample, kx and ky)."""
+"""Non-Cartesian trajectories, on plain arrays. A path is one readout's positions: (sample, kx and ky)."""

@@ -8,17 +8,37 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, MARK, WARNING, Findings, Rule
 from aloha_mri.fourier import Array
 
 Angles = Literal["golden", "uniform"] | float  # or the degrees from one spoke to the next
 
+SPOKE_ANGLES = Rule(
+    "spoke-angles",
+    WARNING,
+    "taking the spokes as {ordering}, starting along the read direction, and alike in all {images}; the data cannot "
+    "tell whether the image is then turned or mirrored, so check that once for this sequence",
+    better=0.75,  # of the roughness: what a less usual variant may leave
+    wrap=4,  # times the usual difference between neighbours: there the angles wrap
+)
+SPOKES_MISFIT = Rule(
+    "spoke-angles-misfit",
+    MARK,
+    "the spokes do not look {ordering}; check accumulator.angles",
+    roughness=0.5,  # a random order gives 1
+    rival=0.6,  # of that roughness, under another usual ordering
+    round=0.01,  # projections that vary by less than this share of their energy fit any angles
+)
+SPOKES_STOP_SHORT = Rule(
+    "spokes-stop-short",
+    CHOICE,
+    "the last spoke is no neighbour of the first, so uniform angles count the header's spokes",
+    seam=4,  # times the usual difference between neighbours
+)
+
 GOLDEN = 360 / (1 + 5**0.5)  # 111.25 degrees
 _SIDE = 16  # samples on each side of the echo: a coarse projection, with little noise
-_CLEARLY_BETTER, _FAR_BETTER = 0.75, 0.6
-_MOST_ROUGHNESS = 0.5  # a random order gives 1
-_CLEAR_WRAP = 4  # times the usual difference between neighbours
 _FEWEST_SPOKES = 20  # with fewer, neighbours differ anyway
-_ROUND = 0.01  # projections that vary by less than this share of their energy fit any angles
 
 
 class Spokes(NamedTuple):
@@ -38,7 +58,9 @@ class Spokes(NamedTuple):
         return Spokes(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-class Rule(NamedTuple):
+class Ordering(NamedTuple):
+    """How the angle goes on from spoke to spoke."""
+
     step: float  # degrees
     turn: float = 360  # at which the angles wrap
     restarts: bool = False  # in each frame
@@ -61,45 +83,53 @@ def projection(spoke: Array, centre: int) -> Array:
     return np.asarray(magnitude / (np.linalg.norm(magnitude) or 1), np.float32)
 
 
-def choose_rule(angles: Angles, spokes: Spokes, counts: Sequence[int], whole: bool, known: Rule | None) -> Rule:
+def choose_ordering(
+    angles: Angles, spokes: Spokes, counts: Sequence[int], whole: bool, known: Ordering | None
+) -> Ordering:
     """The variant that fits best.
 
     `counts` are what a frame's number of spokes may be. `whole` is False for spokes that start at the centre.
     `known` is the choice for earlier images, which stays unless these spokes clearly speak against it.
     """
-    if _stop_short(spokes):
+    if angles == "uniform" and max(counts) > counts[0] and _stop_short(spokes):
         counts = sorted(counts, reverse=True)
-    variants = [rule for rule in (known, *_variants(angles, counts, whole)) if rule]
-    best = _smoothest([rule._replace(restarts=True) for rule in variants], spokes, whole)
+    variants = [ordering for ordering in (known, *_variants(angles, counts, whole)) if ordering]
+    best = _smoothest([ordering._replace(restarts=True) for ordering in variants], spokes, whole)
     if angles != "uniform":
         # Roughness cannot tell these apart: restarting makes neighbours of spokes that are close in time.
-        running = _smoothest([rule._replace(restarts=False) for rule in variants], spokes, whole)
-        best = min(running, best, key=lambda rule: _drift(rule, spokes, whole))
+        running = _smoothest([ordering._replace(restarts=False) for ordering in variants], spokes, whole)
+        best = min(running, best, key=lambda ordering: _drift(ordering, spokes, whole))
     return best
 
 
-def fits(rule: Rule, spokes: Spokes, counts: Sequence[int], whole: bool) -> bool | None:
-    """Whether neighbours look alike, and would not far more so under another usual rule. None if too few tell."""
+def ordering_taken(angles: Angles, ordering: Ordering) -> Findings:
+    images = "frames, " * (angles == "uniform") + "slices, echoes and partitions"
+    return SPOKE_ANGLES.fire(ordering=ordering, images=images)
+
+
+def misfit(ordering: Ordering, spokes: Spokes, counts: Sequence[int], whole: bool) -> Findings | None:
+    """If neighbours do not look alike, or would far more so under another usual ordering. None if too few tell."""
     if len(spokes.numbers) < _FEWEST_SPOKES:
         return None
-    profiles, roughness = spokes.projections, _roughness(rule, spokes, whole)
+    profiles, roughness = spokes.projections, _roughness(ordering, spokes, whole)
     variance = float(np.square(profiles - profiles.mean(axis=0)).sum(axis=(1, 2)).mean())
-    rivals = [each._replace(restarts=rule.restarts) for each in _variants("golden", counts, whole)]
-    if rule.restarts or not np.ptp(spokes.frames):
+    rivals = [each._replace(restarts=ordering.restarts) for each in _variants("golden", counts, whole)]
+    if ordering.restarts or not np.ptp(spokes.frames):
         rivals += _variants("uniform", counts, whole)
-    in_order = variance <= _ROUND or roughness < _MOST_ROUGHNESS * 2 * variance
-    return in_order and min(_roughness(each, spokes, whole) for each in rivals) >= _FAR_BETTER * roughness
+    rule, share = SPOKES_MISFIT, roughness / (2 * variance) if variance > SPOKES_MISFIT.round else 0
+    rival = min(_roughness(each, spokes, whole) for each in rivals) / roughness if roughness else 1
+    return rule.above(share, rule.roughness, ordering=ordering) or rule.below(rival, rule.rival, ordering=ordering)
 
 
-def _smoothest(rules: Sequence[Rule], spokes: Spokes, whole: bool) -> Rule:
+def _smoothest(orderings: Sequence[Ordering], spokes: Spokes, whole: bool) -> Ordering:
     """The first, unless a later one is clearly better."""
-    if rules[0].restarts:  # further frames would only repeat its angles
+    if orderings[0].restarts:  # further frames would only repeat its angles
         spokes = spokes.one_for_each_counter()
-    wrapped = (_with_its_wrap(rule, spokes) for rule in rules)
-    (best, roughness), *others = ((rule, _roughness(rule, spokes, whole)) for rule in wrapped)
-    for rule, score in others:
-        if score < _CLEARLY_BETTER * roughness:
-            best, roughness = rule, score
+    wrapped = (_with_its_wrap(ordering, spokes) for ordering in orderings)
+    (best, roughness), *others = ((ordering, _roughness(ordering, spokes, whole)) for ordering in wrapped)
+    for ordering, score in others:
+        if score < SPOKE_ANGLES.better * roughness:
+            best, roughness = ordering, score
     return best
 
 
@@ -109,53 +139,54 @@ def _stop_short(spokes: Spokes) -> bool:
     if len(profiles) < _FEWEST_SPOKES:
         return False
     seam = min(np.square(profiles[-1] - first).sum() for first in (profiles[0], profiles[0, :, ::-1]))
-    return bool(seam > _CLEAR_WRAP * np.median(np.square(np.diff(profiles, axis=0)).sum(axis=(1, 2))))
+    usual = np.median(np.square(np.diff(profiles, axis=0)).sum(axis=(1, 2)))
+    return bool(SPOKES_STOP_SHORT.above(seam, SPOKES_STOP_SHORT.seam * usual))
 
 
-def _variants(angles: Angles, counts: Sequence[int], whole: bool) -> Iterator[Rule]:
+def _variants(angles: Angles, counts: Sequence[int], whole: bool) -> Iterator[Ordering]:
     """The most usual first."""
     if angles == "uniform":
-        yield from (Rule(span / count, restarts=True) for count in counts for span in (180, 360)[not whole :])
+        yield from (Ordering(span / count, restarts=True) for count in counts for span in (180, 360)[not whole :])
         return
     steps = (GOLDEN, 180 - GOLDEN, 360 - 2 * GOLDEN) if angles == "golden" else (float(angles),)
-    yield from (Rule(step, turn) for step in steps for turn in (360, 180)[: 1 + whole])
+    yield from (Ordering(step, turn) for step in steps for turn in (360, 180)[: 1 + whole])
 
 
-def _with_its_wrap(rule: Rule, spokes: Spokes) -> Rule:
+def _with_its_wrap(ordering: Ordering, spokes: Spokes) -> Ordering:
     """Within half a turn, one spoke runs against its neighbour. That is usually the last, against the first."""
-    if rule.turn == 360 or len(spokes.numbers) < _FEWEST_SPOKES:
-        return rule
-    degrees = np.degrees(rule.radians(spokes.numbers, spokes.counters))
+    if ordering.turn == 360 or len(spokes.numbers) < _FEWEST_SPOKES:
+        return ordering
+    degrees = np.degrees(ordering.radians(spokes.numbers, spokes.counters))
     order = np.argsort(degrees, kind="stable")
     profiles, following = spokes.projections[order], spokes.projections[np.roll(order, -1)]
     along, against = (np.square(profiles - other).sum(axis=(1, 2)) for other in (following, following[..., ::-1]))
     gains = along - against
     at = int(gains.argmax())
-    if gains[at] - gains[-1] <= _CLEAR_WRAP * np.median(along):
-        return rule
-    return rule._replace(start=rule.turn - float(degrees[order[at : at + 2]].mean()))
+    if gains[at] - gains[-1] <= SPOKE_ANGLES.wrap * np.median(along):
+        return ordering
+    return ordering._replace(start=ordering.turn - float(degrees[order[at : at + 2]].mean()))
 
 
-def _roughness(rule: Rule, spokes: Spokes, whole: bool) -> float:
+def _roughness(ordering: Ordering, spokes: Spokes, whole: bool) -> float:
     """The mean squared difference between the projections of neighbouring angles."""
-    _, profiles = _in_turn(rule, spokes, whole)
+    _, profiles = _in_turn(ordering, spokes, whole)
     return float(np.square(profiles - np.roll(profiles, 1, axis=0)).sum(axis=(1, 2)).mean())
 
 
-def _drift(rule: Rule, spokes: Spokes, whole: bool) -> float:
+def _drift(ordering: Ordering, spokes: Spokes, whole: bool) -> float:
     """How far the projections of later frames are from the first frame's, interpolated at their angles."""
     later = spokes.frames > spokes.frames.min()
-    angles, profiles = _in_turn(rule, spokes.first_frame(), whole)
-    wanted = (rule.radians(spokes.numbers, spokes.counters)[later] - angles[0]) % (2 * np.pi)
+    angles, profiles = _in_turn(ordering, spokes.first_frame(), whole)
+    wanted = (ordering.radians(spokes.numbers, spokes.counters)[later] - angles[0]) % (2 * np.pi)
     places = np.interp(wanted, np.append(angles - angles[0], 2 * np.pi), np.arange(len(angles) + 1))
     below, share = places.astype(int), (places % 1)[:, None, None]
     expected = (1 - share) * profiles[below % len(angles)] + share * profiles[(below + 1) % len(angles)]
     return float(np.square(spokes.projections[later] - expected).sum())
 
 
-def _in_turn(rule: Rule, spokes: Spokes, whole: bool) -> tuple[Array, Array]:
+def _in_turn(ordering: Ordering, spokes: Spokes, whole: bool) -> tuple[Array, Array]:
     """Rising angles and their projections. A whole spoke also stands for the opposite one."""
-    angles, profiles = rule.radians(spokes.numbers, spokes.counters), spokes.projections
+    angles, profiles = ordering.radians(spokes.numbers, spokes.counters), spokes.projections
     if whole:
         angles, profiles = np.append(angles, angles + np.pi), np.concatenate([profiles, profiles[..., ::-1]])
     angles = np.round(angles, 6) % np.round(2 * np.pi, 6)

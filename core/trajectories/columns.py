@@ -5,10 +5,22 @@ from typing import Literal
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
 from aloha_mri.errors import UnsupportedError
 from aloha_mri.fourier import Array
 
 Column = Literal["kz", "weight"]
+
+DENSITY_WEIGHT = Rule(
+    "third-column-weight",
+    WARNING,
+    "taking the trajectory's third column as a density weight; if it is kz, set accumulator.third_column=kz",
+)
+PLANES_SKIP = Rule(
+    "planes-skip-partitions",
+    CHOICE,
+    "the trajectory's planes would leave most of the header's matrix empty, so they lie {value} partitions apart",
+)
 
 _FLAT = 0.01  # of the reach within the plane: a simulator's kz strays by less
 _ROUNDING = 1e-3  # of the range of kz
@@ -38,7 +50,7 @@ def check_readout(trajectory: Array, column: Column | None) -> None:
 
 def third_column(
     trajectories: Sequence[Array], column: Column | None, partitions: int, counted: bool
-) -> tuple[Array | None, tuple[str, ...]]:
+) -> tuple[Array | None, Findings]:
     """Each readout's steps from kz = 0, if the column tells them; and a warning if its meaning is a guess.
 
     `partitions` is the header's matrix along z, and `counted` says whether the readouts' counters have several.
@@ -46,22 +58,21 @@ def third_column(
     if column == "weight" or any(trajectory.shape[1] < 3 for trajectory in trajectories):
         return None, ()
     announced = partitions > 1
-    guess = ("taking the trajectory's third column as a density weight; if it is kz, set accumulator.third_column=kz",)
     if not all(map(is_level, trajectories)):
         if _fills_a_ball(trajectories):
             raise full_3d()
-        return None, guess * (announced and not counted)
+        return None, DENSITY_WEIGHT.when(announced and not counted)
     levels = np.array([trajectory[:, 2].mean() for trajectory in trajectories], float)
     reach = max(np.abs(trajectory[:, :2]).max() for trajectory in trajectories)
     if np.ptp(levels) <= _FLAT * reach / (4 if announced else 1):
         return None, ()
     if column != "kz" and not announced and levels.min() >= 0:
-        return None, guess * (not counted)
+        return None, DENSITY_WEIGHT.when(not counted)
     if (steps := _whole_steps(levels, partitions)) is not None:
         return steps, ()
     if column == "kz" or levels.min() < 0:
         raise full_3d("its planes are unevenly spaced along kz")
-    return None, guess * (not counted)
+    return None, DENSITY_WEIGHT.when(not counted)
 
 
 def distinct_levels(levels: Array) -> Array:
@@ -71,7 +82,7 @@ def distinct_levels(levels: Array) -> Array:
 
 
 def _whole_steps(levels: Array, partitions: int) -> Array | None:
-    """None unless they are evenly spaced. Planes that would leave most of the header's matrix empty skip partitions."""
+    """None unless they are evenly spaced."""
     distinct = distinct_levels(levels)
     gaps = np.diff(distinct)
     spacing = np.ptp(distinct) / np.round(gaps / gaps.min()).sum()
@@ -79,7 +90,8 @@ def _whole_steps(levels: Array, partitions: int) -> Array | None:
     if np.abs(counted - np.round(counted)).max() > _UNEVEN:
         return None
     extent = 2 * np.abs(distinct).max() if distinct[0] < 0 else np.ptp(distinct)
-    skip = max(1, int(partitions * spacing / extent + _UNEVEN))
+    apart = int(partitions * spacing / extent + _UNEVEN)
+    skip = apart if PLANES_SKIP.above(apart, 1) else 1
     first = -int(np.floor(0.7 - skip * distinct[0] / spacing))  # half steps all round the same way
     return np.asarray(np.round(counted).astype(int) * skip + first)
 

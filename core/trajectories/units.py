@@ -9,11 +9,64 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, MARK, WARNING, Finding, Findings, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.header import Encoding, Space
 from aloha_mri.trajectories.shapes import are_rows
 
 Unit = Literal["per-pixel", "per-fov", "per-metre", "radians", "per-cm", "per-mm", "edge"]
+
+# A trajectory's reach is a share of the way to the matrix's edge.
+UNIT_GUESSED = Rule(
+    "trajectory-unit-guessed",
+    WARNING,
+    "the trajectory reaches {value:.4g}, and the header does not settle its unit; taking it as {unit}, so check the "
+    "image's scale, or set accumulator.trajectory_unit",
+    exact=(0.95, 1.07),
+    near=(0.8, 1.15),
+    possible=(0.45, 1.5),
+)
+UNIT_MISFIT = Rule(
+    "trajectory-unit-misfit",
+    MARK,
+    "as {unit}, the trajectory reaches {value:.2g} times as far as the header's matrix; check "
+    "accumulator.trajectory_unit",
+    least=0.15,
+    most=4.5,
+)
+TWO_PIXEL_SIZES = Rule(
+    "trajectory-two-pixel-sizes",
+    WARNING,
+    "the header's encoded pixels differ in size from the image's; taking the trajectory as counting the image's, so "
+    "check the image's scale, or set accumulator.trajectory_unit",
+)
+NO_MATRIX = Rule(
+    "trajectory-no-matrix",
+    WARNING,
+    "the header has no matrix that can be an image's; taking {size} x {size} from the trajectory, so check the "
+    "image's scale, or set accumulator.matrix",
+)
+NO_FOV = Rule("trajectory-no-fov", WARNING, "the header lacks a field of view; taking the pixels as 1 mm")
+COUNTS_READOUTS = Rule(
+    "trajectory-matrix-counts-readouts", CHOICE, "the header's matrix counts readouts, so it is not the image's"
+)
+OBLONG_PIXELS = Rule(
+    "trajectory-oblong-pixels", CHOICE, "the header's matrix gives oblong pixels, so it is not the image's", aspect=2.1
+)
+ENCODED_PIXEL = Rule(
+    "trajectory-encoded-pixel",
+    CHOICE,
+    "the header's encoded pixel is too unlike the image's to be believed, so the image's is used",
+    finest=0.75,
+    coarsest=4.1,
+)
+SPOKES_OVERSAMPLED = Rule(
+    "spokes-oversampled",
+    CHOICE,
+    "the spokes' length does not fit the header's oversampling; taking them as reaching the edge of its matrix",
+    least=0.8,
+    most=1.15,
+)
 
 _WORDS: dict[Unit, str] = {
     "per-pixel": "cycles a pixel",
@@ -25,13 +78,8 @@ _WORDS: dict[Unit, str] = {
     "edge": "reaching the edge of the header's matrix",
 }
 _USUAL = ("per-pixel", "per-fov", "per-metre", "radians")  # the others fit by chance too easily to go unremarked
-# How far a trajectory reaches, as a share of the way to the matrix's edge.
-_EXACT, _NEAR, _POSSIBLE = (0.95, 1.07), (0.8, 1.15), (0.45, 1.5)
-_CONCEIVABLE = 0.15, 4.5  # on the user's word
 _SAME = 0.03
-_FINEST, _COARSEST = 0.75, 4.1  # an encoded pixel over the image's
 _FEWEST_PIXELS = 4
-_MOST_ASPECT = 2.1  # of an image's pixels
 
 
 class Scale(NamedTuple):
@@ -39,11 +87,10 @@ class Scale(NamedTuple):
     factors: Array  # from the trajectory's unit to cycles in the image's field of view
     matrix: Array  # of the image
     fov: Array  # of the image, in mm
-    warnings: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()  # warnings that mark the image
+    findings: Findings = ()
 
-    def warned(self, *warnings: str) -> "Scale":
-        return self._replace(warnings=(*self.warnings, *warnings))
+    def found(self, *findings: Finding) -> "Scale":
+        return self._replace(findings=(*self.findings, *findings))
 
 
 class _Image(NamedTuple):
@@ -62,25 +109,18 @@ def find_scale(paths: Sequence[Array], encoding: Encoding, unit: Unit | None, si
     image = _read_header(encoding, are_rows(paths), size, readouts)
     if image is None:
         return _without_a_matrix(paths, float(reach.max()), encoding, unit)
-    if reach.min() < _NEAR[0] * radius and len(paths) <= 4:  # so few spokes miss the axes
+    if reach.min() < UNIT_GUESSED.near[0] * radius and len(paths) <= 4:  # so few spokes miss the axes
         reach = np.full(2, radius)
     readings = [reading for reading in _readings(image, reach) if unit in (None, reading.unit)]
     chosen, sure = (min(readings, key=_Reading.misfit), True) if unit else _choose(readings)
-    scale = Scale(chosen.unit, chosen.per_mm * image.fov, image.matrix, image.fov)
-    if unit and not chosen.fills(_CONCEIVABLE):
-        doubt = f"as {_WORDS[unit]}, the trajectory reaches {chosen.fill.max():.2g} times as far as the header's matrix"
-        scale = scale._replace(doubts=(f"{doubt}; check accumulator.trajectory_unit",))
+    if unit:
+        findings = _outside(UNIT_MISFIT, chosen.fill.max(), UNIT_MISFIT.least, UNIT_MISFIT.most, unit=_WORDS[unit])
     elif not sure:
-        scale = scale.warned(
-            f"the trajectory reaches {radius:.4g}, and the header does not settle its unit; taking it as "
-            f"{_WORDS[chosen.unit]}, so check the image's scale, or set accumulator.trajectory_unit"
-        )
-    elif not unit and chosen.unit in ("per-pixel", "radians") and _has_two_pixel_sizes(encoding, image):
-        scale = scale.warned(
-            "the header's encoded pixels differ in size from the image's; taking the trajectory as counting the "
-            "image's, so check the image's scale, or set accumulator.trajectory_unit"
-        )
-    return scale.warned(*_lacks_a_fov(encoding))
+        findings = UNIT_GUESSED.fire(radius, unit=_WORDS[chosen.unit])
+    else:
+        counts_pixels = chosen.unit in ("per-pixel", "radians")
+        findings = TWO_PIXEL_SIZES.when(counts_pixels and _has_two_pixel_sizes(encoding, image))
+    return Scale(chosen.unit, chosen.per_mm * image.fov, image.matrix, image.fov, findings + _lacks_a_fov(encoding))
 
 
 def spoke_scale(samples: float, encoding: Encoding, size: int | None, readouts: int) -> Scale:
@@ -89,9 +129,14 @@ def spoke_scale(samples: float, encoding: Encoding, size: int | None, readouts: 
     if image is None:
         return _without_a_matrix([], samples, encoding, "per-fov")
     per_mm = np.full(2, 1 / image.encoded_fov[0])
-    if not _NEAR[0] <= 2 * samples * per_mm[0] * image.pixel[0] <= _NEAR[1]:  # oversampling that it does not state
+    reach = 2 * samples * per_mm[0] * image.pixel[0]
+    if _outside(SPOKES_OVERSAMPLED, reach, SPOKES_OVERSAMPLED.least, SPOKES_OVERSAMPLED.most):
         per_mm = np.full(2, 1 / (2 * samples * image.pixel[0]))
     return Scale("per-fov", per_mm * image.fov, image.matrix, image.fov, _lacks_a_fov(encoding))
+
+
+def _outside(rule: Rule, value: float, least: float, most: float, **words: str) -> Findings:
+    return rule.below(value, least, **words) or rule.above(value, most, **words)
 
 
 class _Reading(NamedTuple):
@@ -127,12 +172,13 @@ def _choose(readings: list[_Reading]) -> tuple[_Reading, bool]:
     """The best reading, and whether it is beyond doubt."""
     *named, edge = readings
     usual = [reading for reading in named if reading.unit in _USUAL]
-    for among, bounds, sure in ((usual, _EXACT, True), (named, _EXACT, False), (usual, _NEAR, True)):
+    exact, near, possible = UNIT_GUESSED.exact, UNIT_GUESSED.near, UNIT_GUESSED.possible
+    for among, bounds, sure in ((usual, exact, True), (named, exact, False), (usual, near, True)):
         if fitting := [reading for reading in among if reading.fills(bounds)]:
             best = min(fitting, key=_Reading.misfit)
             rivals = (each for each in fitting if each.unit != best.unit)
             return best, sure and all(np.allclose(each.per_mm, best.per_mm, _SAME, 0) for each in rivals)
-    return min((reading for reading in usual if reading.fills(_POSSIBLE)), key=_Reading.misfit, default=edge), False
+    return min((reading for reading in usual if reading.fills(possible)), key=_Reading.misfit, default=edge), False
 
 
 def _pairs(space: Space) -> tuple[Array, Array]:
@@ -158,7 +204,10 @@ def _read_header(encoding: Encoding, rows: bool, size: int | None, readouts: int
     pixel = fov / matrix
     aspect, lines = pixel.max() / pixel.min(), encoding.limits.get("kspace_encode_step_1")
     counts_readouts = matrix[0] != matrix[1] and matrix[1] in (readouts, lines and lines.count)
-    if not rows and not size and ((counts_readouts and not has_square_pixels) or aspect > _MOST_ASPECT):
+    if not (rows or size) and (
+        COUNTS_READOUTS.when(counts_readouts and not has_square_pixels)
+        or OBLONG_PIXELS.above(aspect, OBLONG_PIXELS.aspect)
+    ):
         return None
     if not (encoded.all() and encoded_fov.all()):
         return _Image(matrix, fov, pixel, fov * (2 if encoded[0] == 2 * matrix[0] else 1))
@@ -166,8 +215,10 @@ def _read_header(encoding: Encoding, rows: bool, size: int | None, readouts: int
     if not rows and not math.isclose(*coarseness, rel_tol=_SAME):
         # Only x can be meant, and only by a writer who states its oversampling.
         coarseness = coarseness[[0, 0]] if encoded_fov[0] > fov[0] else np.ones(2)
-    believable = coarseness.min() >= _FINEST and coarseness.max() <= _COARSEST and not size
-    return _Image(matrix, fov, pixel * coarseness if believable else pixel, encoded_fov)
+    rule = ENCODED_PIXEL
+    if not (size or rule.below(coarseness.min(), rule.finest) or rule.above(coarseness.max(), rule.coarsest)):
+        pixel = pixel * coarseness
+    return _Image(matrix, fov, pixel, encoded_fov)
 
 
 def _has_two_pixel_sizes(encoding: Encoding, image: _Image) -> bool:
@@ -184,21 +235,16 @@ def _without_a_matrix(paths: Sequence[Array], reach: float, encoding: Encoding, 
     fov = encoding.recon.fov[2] or encoding.encoded.fov[2]
     step = max((float(np.quantile(np.hypot(*np.diff(path, axis=0).T), 0.9)) for path in paths), default=1.0)
     millimetres = {"per-metre": 1000, "per-cm": 10, "per-mm": 1}.get(unit or "")
-    if unit == "per-fov" or (unit is None and reach > _FEWEST_PIXELS and step < _NEAR[1]):
+    if unit == "per-fov" or (unit is None and reach > _FEWEST_PIXELS and step < UNIT_GUESSED.near[1]):
         unit, factor = "per-fov", 1.0
     elif unit and millimetres and fov:
         factor = fov / millimetres
     else:  # the widest field of view that the readouts' samples allow
         unit, factor = "edge", 1 / max(step, reach / 2048)
     size = 2 * max(math.ceil(reach * factor - 0.01), _FEWEST_PIXELS)
-    warning = (
-        f"the header has no matrix that can be an image's; taking {size} x {size} from the trajectory, so check the "
-        "image's scale, or set accumulator.matrix"
-    )
-    scale = Scale(unit, np.full(2, factor), np.full(2, size), np.full(2, fov or float(size)))
-    return scale.warned(warning, *_lacks_a_fov(encoding))
+    findings = NO_MATRIX.fire(size=size) + _lacks_a_fov(encoding)
+    return Scale(unit, np.full(2, factor), np.full(2, size), np.full(2, fov or float(size)), findings)
 
 
-def _lacks_a_fov(encoding: Encoding) -> tuple[str, ...]:
-    stated = all(encoding.recon.fov[1:]) or all(encoding.encoded.fov[1:])
-    return () if stated else ("the header lacks a field of view; taking the pixels as 1 mm",)
+def _lacks_a_fov(encoding: Encoding) -> Findings:
+    return NO_FOV.when(not (all(encoding.recon.fov[1:]) or all(encoding.encoded.fov[1:])))

@@ -131,7 +131,7 @@ def test_wrong_navigators_lose_to_the_data():
         for line in PLAIN
     ]
     assert error(PLAIN, LINEAR, lines) < GOOD
-    assert "navigators disagree" in image_of(PLAIN, LINEAR, lines).warnings[0]
+    assert "epi-navigators-overruled" in {finding.rule for finding in image_of(PLAIN, LINEAR, lines).findings}
 
 
 def test_navigators_that_cannot_be_read_are_left_out():

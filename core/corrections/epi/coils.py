@@ -4,12 +4,14 @@ They teach how a line follows from its two measured neighbours. Those run the ot
 prediction differ by the phase, as two navigators do.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from aloha_mri.corrections.epi.linear import Fill, Reading, from_navigators, navigator_product, significance
+from aloha_mri.corrections.epi.linear import Reading, from_navigators, navigator_product, significance
 from aloha_mri.fourier import Array
 from aloha_mri.solver.irls import prediction
-from aloha_mri.solver.lattice import find_lattice
+from aloha_mri.solver.lattice import Lattice, find_lattice
 
 _TAPS = 3  # along the readout
 _RIDGE = 1e-4  # of the mean energy
@@ -31,14 +33,24 @@ def from_neighbours(kspace: Array, backward: Array, reference: Array, step: int)
     return Reading(phase, significance((product * np.exp(-1j * phase.along(width))).real))
 
 
-def unfolding(measured: Array, reference: Array) -> Fill | None:
+@dataclass(frozen=True, eq=False)
+class Unfolding:
+    """A linear guess at the missing lines of (coil, ky, kx)."""
+
+    lattice: Lattice
+    weights: Array
+
+    def __call__(self, kspace: Array) -> Array:
+        measured = self.lattice.holds(np.arange(kspace.shape[1])[:, None], np.zeros(1, int))
+        return np.where(measured, kspace, prediction.predict(kspace[None], self.lattice, self.weights)[0])
+
+
+def unfolding(measured: Array, reference: Array) -> Unfolding | None:
     """None if the reference lines cannot predict the lines that are not `measured`."""
     lattice = find_lattice(np.repeat(measured[:, None], 2, axis=1), (len(measured) // 2, 0))
     if lattice is None or not prediction.can_fit(lattice, reference.shape[1:], len(reference)):
         return None
-    weights = prediction.fit_weights(reference[None] / np.abs(reference).max(), lattice, _NOISE_POWER)
-    on_it = lattice.holds(np.arange(len(measured))[:, None], np.zeros(1, int))
-    return lambda kspace: np.where(on_it, kspace, prediction.predict(kspace[None], lattice, weights)[0])
+    return Unfolding(lattice, prediction.fit_weights(reference[None] / np.abs(reference).max(), lattice, _NOISE_POWER))
 
 
 def _weights(reference: Array, step: int) -> Array:

@@ -15,10 +15,6 @@ from aloha_mri.fourier import Array
 _MOST_SHIFT = 0.25  # of the readout, between the polarities' echoes
 _SHIFT_STEPS = 16  # to a sample, in a search
 _PHASES = 16  # at which the cost is tabulated for each column
-_EDGE_SHARE = 0.04  # of the rows, at each end
-_OBJECT_LEVEL, _CLEARLY_EMPTIER = 0.2, 0.5  # shares of the fullest row, and of the fuller of two places
-
-Fill = Callable[[Array], Array]  # a linear guess at the missing lines
 
 
 class Phase(NamedTuple):
@@ -78,7 +74,7 @@ def from_navigators(product: Array) -> Phase:
 class Ghosting:
     """The image under any phase. A ghost spreads its energy, which raises the sum of the magnitude's square root."""
 
-    def __init__(self, kspace: Array, backward: Array, fill: Fill | None = None) -> None:
+    def __init__(self, kspace: Array, backward: Array, fill: Callable[[Array], Array] | None = None) -> None:
         kspace = kspace / (np.abs(kspace).max() or 1)
         parts = (kspace * lines[:, None] for lines in (~backward, backward))
         ahead, back = (scipy.fft.ifft2(fill(part) if fill else part, overwrite_x=True) for part in parts)
@@ -118,13 +114,9 @@ class Ghosting:
 
         return Phase(*minimize(cost_and_gradient, phase, jac=True, method="BFGS", options={"gtol": 1e-4}).x.tolist())
 
-    def is_shifted(self, phase: Phase) -> bool | None:
-        """Whether the object crosses the image's edge, and would not under the opposite phase. None if unclear."""
-        rows = np.sqrt(self._power(phase.along(self._energy.shape[1]))).sum(axis=1)  # the image's middle comes first
-        reach = max(1, round(_EDGE_SHARE * len(rows)))
-        middle, edge = (np.roll(rows, reach - at)[: 2 * reach].min() for at in (0, len(rows) // 2))
-        crosses = max(middle, edge) - rows.min() > _OBJECT_LEVEL * np.ptp(rows)
-        return bool(edge > middle) if crosses and min(middle, edge) < _CLEARLY_EMPTIER * max(middle, edge) else None
+    def rows(self, phase: Phase) -> Array:
+        """The sum of each row's magnitude. The image's middle comes first."""
+        return np.asarray(np.sqrt(self._power(phase.along(self._energy.shape[1]))).sum(axis=1))
 
     def _costs(self, angles: Array | float) -> Array:
         """Of each column."""

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from aloha_mri.data.calibration import Calibration
-from aloha_mri.data.finding import unnamed
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
 from aloha_mri.fourier import Array
@@ -68,8 +67,7 @@ def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, c
         figures = [f"{value:z.3f}" for value in traces.delays]
         found: Meta = {"AlohaGradientDelays": figures[:3], "AlohaEddyPhases": figures[3:]}
         buffer = replace(buffer, meta=buffer.meta | found)
-    buffer = buffer.warned(*traces.scale.warnings).found(*grid.findings)
-    return buffer.warned(*traces.doubts, reliable=not traces.doubts).with_frames(frames)
+    return buffer.found(*traces.scale.findings, *grid.findings).with_frames(frames)
 
 
 def _partitions(
@@ -79,8 +77,8 @@ def _partitions(
     stored = [path for line in lines if (path := path_of(line)) is not None]
     if len(stored) < len(lines):
         return counted
-    steps, warnings = third_column(stored, column, encoding.encoded.matrix[0], bool(np.ptp(counted)))
-    grid.findings += unnamed(warnings)
+    steps, findings = third_column(stored, column, encoding.encoded.matrix[0], bool(np.ptp(counted)))
+    grid.findings += findings
     return counted if steps is None else steps + encoding.centre(STEPS[0])
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aloha_mri.data.finding import unnamed
 from aloha_mri.fourier import power_profile
 from aloha_mri.sorting.noncartesian.tracing import Traces
 
@@ -21,7 +22,7 @@ def without_spikes(traces: Traces) -> tuple[Traces, list[int]]:
     echo = max(profile[near].max(initial=0) for profile, near in zip(profiles, central, strict=True))
     spiked = [index for index, profile in enumerate(profiles) if profile.max() > _OUTSHINES * echo]
     if not echo or len(spiked) > max(1, _MOST_SPIKED * len(profiles)):
-        return traces._replace(doubts=traces.doubts + (_NO_ECHO,) * bool(spiked)), []
+        return traces._replace(scale=traces.scale.found(*unnamed([_NO_ECHO] * bool(spiked), not spiked))), []
     data, paths = list(traces.data), list(traces.paths)
     for index in spiked:
         distances = np.arange(len(paths[index]))[:, None] - np.flatnonzero(profiles[index] > _OUTSHINES * echo)

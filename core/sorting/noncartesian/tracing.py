@@ -16,7 +16,7 @@ from aloha_mri.mrd.trajectory import TURNED, path_of
 from aloha_mri.sorting.lines import Key
 from aloha_mri.sorting.noncartesian.padding import measured_part
 from aloha_mri.sorting.steps import STEPS
-from aloha_mri.trajectories.angles import Angles, Spokes, choose_rule, fits, projection
+from aloha_mri.trajectories.angles import Angles, Spokes, choose_ordering, misfit, ordering_taken, projection
 from aloha_mri.trajectories.columns import Column
 from aloha_mri.trajectories.shapes import Shape, shape_of
 from aloha_mri.trajectories.units import Scale, Unit, find_scale, spoke_scale
@@ -53,7 +53,6 @@ class Traces(NamedTuple):
     scale: Scale
     shape: Shape
     delays: Delays | None  # of the first readout, if they were allowed for
-    doubts: tuple[str, ...]
 
 
 def no_trajectory(encoding: Encoding) -> UnsupportedError:
@@ -90,7 +89,7 @@ class Tracer:
             if own:
                 data[at] = data[at] / np.complex64(own.phase(paths[at][-1] - paths[at][0]))
                 paths[at] = own.applied(paths[at])
-        return Traces(data, paths, scale, shape, delays[0], scale.doubts)
+        return Traces(data, paths, scale, shape, delays[0])
 
     def _stored_scale(self, paths: list[Array], readouts: Readouts) -> Scale:
         judged = _some(paths)
@@ -113,21 +112,17 @@ class Tracer:
         counts, whole = self._counts(counters), centre > _ECHO_SLIP
         evidence = self._after_first_frame(spokes, readouts.lines[judged[0]])
         earlier, doubts = self._calibration.scan.get(("angles", self._grid), (None, ()))
-        rule = choose_rule(angles, evidence, counts, whole, earlier)
-        if (fitting := fits(rule, spokes, counts, whole)) is not None:
-            doubts = () if fitting else (f"the spokes do not look {rule}; check accumulator.angles",)
-        self._calibration.scan.put(("angles", self._grid), (rule, doubts))
-        along, radians = np.arange(length) - centre, rule.radians(numbers, counters)
+        ordering = choose_ordering(angles, evidence, counts, whole, earlier)
+        if (found := misfit(ordering, spokes, counts, whole)) is not None:
+            doubts = found
+        self._calibration.scan.put(("angles", self._grid), (ordering, doubts))
+        along, radians = np.arange(length) - centre, ordering.radians(numbers, counters)
         paths = [np.outer(along, (np.cos(angle), np.sin(angle))) for angle in radians.tolist()]
         # Writers differ by a sample on where the middle of a whole spoke is, and that must not scale the image.
         reach = length / 2 if abs(centre - length / 2) <= 1 else max(centre, length - centre)
         own = partial(spoke_scale, reach, self._encoding, self._choices.matrix, _in_a_plane(readouts))
-        scale = self._calibration.scan.settle(("scale", self._grid), own).warned(
-            f"taking the spokes as {rule}, starting along the read direction, and alike in all "
-            f"{'frames, ' * (angles == 'uniform')}slices, echoes and partitions; the data cannot tell whether the "
-            "image is then turned or mirrored, so check that once for this sequence"
-        )
-        return paths, scale._replace(doubts=doubts)
+        scale = self._calibration.scan.settle(("scale", self._grid), own)
+        return paths, scale.found(*ordering_taken(angles, ordering), *doubts)
 
     def _after_first_frame(self, spokes: Spokes, line: Acquisition) -> Spokes:
         """Only beside an earlier frame of their slice do spokes show whether the angles start anew."""
