@@ -120,7 +120,7 @@ class Accumulator(BufferGadget):
     def process(self, buffer: Bucket, job: JobContext) -> Iterable[object]:
         scan, centres = job.scan, tuple(at and signed(at) for at in (self.centre_partition, self.centre_line))
         is_epi = names_epi(scan.header, buffer.key.space)
-        placing = Placing(centres, is_epi, scan.crop_wanted, scan.buffer_bytes, scan.keeps_damage)
+        placing = Placing(centres, is_epi, scan.crop_wanted, scan.buffer_bytes)
         choices = Choices(self.angles, self.trajectory_unit, self.third_column, self.matrix, self.delays)
         try:
             if buffer.numbers is None:

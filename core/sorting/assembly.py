@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_mri.corrections.oversampling import crop_readout, cropped_length, narrowed
+from aloha_mri.corrections.spikes.outshining import spiked_lines
 from aloha_mri.data.calibration import Entries
-from aloha_mri.data.finding import CHOICE, WARNING, Rule
+from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
 from aloha_mri.data.readouts import Readouts
@@ -22,7 +23,7 @@ from aloha_mri.sorting.geometry import geometry
 from aloha_mri.sorting.grid import Grid, lay_out
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.repeats import disagreement
-from aloha_mri.sorting.spikes import spiked
+from aloha_mri.sorting.steps import STEPS
 from aloha_mri.sorting.trains import are_backward, find_trains, zigzags
 
 ZERO_SAMPLES = Rule(
@@ -45,7 +46,6 @@ class Placing(NamedTuple):
     is_epi: bool  # by the header
     crop: bool  # whether a volume may lose its readout oversampling here, so that it is never held with it
     limit: int  # of a buffer's bytes
-    keeps_spikes: bool
 
 
 def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
@@ -54,9 +54,7 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     if not is_volume and readouts.nbytes <= placing.limit:  # a volume is read twice rather than held twice
         readouts = readouts.loaded()
     inventory = Inventory.of(Numbered(readouts, steps))
-    kept = ~spiked(inventory, frame_of, encoding) | placing.keeps_spikes
-    kept |= np.bincount(frame_of, kept)[frame_of] == 0  # a frame needs a readout, if only to be marked
-    had_spike = np.bincount(frame_of, ~kept) > 0
+    kept, spikes = _without_spikes(inventory, bucket, placing.is_epi)
     inventory, frame_of, readouts = inventory[kept], frame_of[kept], readouts[kept]
 
     grid = lay_out(inventory, bucket, placing.centres, calibration)
@@ -86,10 +84,9 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     for index, arrival in enumerate(bucket.frames):
         own, own_rows = inventory[frame_of == index], rows[frame_of == index]
         frame = Frame(_central_head(own, own_rows, grid), arrival.wanted).found(*ZERO_LINES.when(arrival.zeros))
-        if had_spike[index]:
-            frame = frame.warned("a spike outshines the echo; taking its line as not measured")
         frames.append(
             frame.found(
+                *spikes[index],
                 *disagreement(own, own_rows, data[:, index], counts[index]),
                 *BIPOLAR_TRAJECTORY.when(not is_epi and np.ptp(own.heads["flags"] & np.uint64(TURNED))),
                 *check_frame(own, trains is not None),
@@ -102,6 +99,19 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     if bucket.reference and (buffer.has_gaps or buffer.trains):
         buffer = _with_reference(buffer, bucket.reference, placing.limit)
     return buffer if width == shape[-1] else crop_readout(buffer)
+
+
+def _without_spikes(inventory: Inventory, bucket: Bucket, is_epi: bool) -> tuple[Array, list[Findings]]:
+    """Which readouts to keep, and each frame's findings."""
+    (kz, ky), frame_of, head = inventory.steps.T, bucket.frame_of, inventory.heads[inventory.energy.argmax()]
+    is_volume, length, stated = bool(np.ptp(kz)), int(head["number_of_samples"]), int(head["center_sample"])
+    centre = np.array([*map(bucket.encoding.centre, STEPS), stated if 0 < stated < length else length // 2])
+    lines = np.column_stack([kz if is_volume else frame_of, ky])
+    spiked = spiked_lines(inventory.power, lines, centre, is_volume, is_epi)
+    kept = ~np.isin(np.arange(len(ky)), list(spiked))
+    kept |= np.bincount(frame_of, kept)[frame_of] == 0  # a frame needs a readout, if only to be marked
+    left_out = (np.flatnonzero(~kept & (frame_of == index)).tolist() for index in range(len(bucket.frames)))
+    return kept, [tuple(finding for row in rows for finding in spiked[row]) for rows in left_out]
 
 
 def _fill(

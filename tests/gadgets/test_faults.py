@@ -376,7 +376,7 @@ def test_a_spike_moves_neither_centre(spikes, stated_centre):
     lines = [edit(line, center_sample=stated_centre) for line in Simulation(kspace, CLEAN.mask)]
     result = run(CLEAN.header, lines)
     assert are_right(result.images, [truth(CLEAN)], 0.002)
-    assert "a spike" in result.warnings
+    assert "spike-outshines-echo" in result.rules
 
 
 @pytest.mark.parametrize("pattern", [1, 1 + np.cos(np.arange(48) * np.pi / 2)[:, None], np.cos(np.arange(40) * 1.5)])

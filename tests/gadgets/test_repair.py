@@ -6,7 +6,7 @@ import pytest
 from aloha_mri.corrections import repair
 from aloha_mri.corrections.motion.lines import find_damaged_lines
 from aloha_mri.corrections.spikes.prediction import find_spikes
-from aloha_mri.data.finding import applying
+from aloha_mri.data.finding import MARK, WARNING, applying
 from aloha_mri.fourier import nmse, to_image, to_kspace
 from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.mrd import Flag, ScanFile
@@ -28,6 +28,7 @@ from support.damage import (
     repaired,
     spiked,
 )
+from support.off_grid import simulated
 from support.scans import difference, edit, header_with, noise_lines, picture, run
 
 OFF = {"repair.enabled": False}
@@ -137,6 +138,33 @@ def test_off_keeps_even_a_spike_that_outshines_the_echo(size):
     damaged[:, 40, 32] += size * np.abs(FULL).max()
     result = recon(damaged, parameters=OFF | {"accumulator.centre_line": NY // 2})
     assert not any("spike" in rule for rule in result.rules) and nmse(result.pixels, picture(damaged)) < 1e-8
+
+
+@pytest.mark.parametrize("chain", ["aloha", "fft"])
+@pytest.mark.parametrize("kind", ["cartesian", "radial", "spiral"])
+def test_one_rule_turns_off_the_removal_of_spikes_in_every_chain(kind, chain):
+    scan = Simulation(FULL[None, :, None, None], EVERY) if kind == "cartesian" else simulated(kind)[0]
+    lines = list(scan)
+    data = lines[2].data.copy()
+    data[:, -5] = 30 * max(np.abs(line.data).max() for line in lines)
+    lines[2], parameters = edit(lines[2], data), {"accumulator.centre_line": NY // 2} if kind == "cartesian" else {}
+    removed = run(scan.header, lines, chain, parameters)
+    with applying({"spike"}):
+        kept = run(scan.header, lines, chain, parameters)
+    assert "spike-outshines-echo" in removed.rules and not any("spike" in rule for rule in kept.rules)
+    assert difference(removed.pixels, run(scan.header, scan, chain).pixels) < 0.1
+    assert difference(kept.pixels, removed.pixels) > 0.3
+
+
+def test_a_burst_that_outshines_the_echo_in_its_column_is_no_bright_line():
+    damaged = FULL.copy()
+    damaged[:, 10] += 30 * np.abs(FULL).max() * np.sinc(np.arange(NX) - 33.5)
+    assert places_of(recon(damaged, chain="fft"), "spike-outshines-echo") == ["line 10"]
+
+
+def test_a_line_at_the_echo_is_repaired_rather_than_left_out():
+    result = recon(spiked(FULL, (33, 30), height=30))
+    assert places_of(result, "spike") == ["line 33 sample 30"] and "spike-outshines-echo" not in result.rules
 
 
 def test_the_readouts_are_not_changed():
@@ -280,7 +308,7 @@ def test_fine_detail_next_to_one_coil_is_not_its_noise():
 def test_a_dead_channel_is_named_but_a_strong_one_is_not(noise):
     faulty = FULL.copy()
     faulty[4], faulty[1] = add_noise(0 * FULL[4], noise), 10 * FULL[1]
-    warned = [(each.rule, each.place) for each in recon(faulty).findings if not each.is_silent]
+    warned = [(each.rule, each.place) for each in recon(faulty).findings if each.severity in (WARNING, MARK)]
     assert warned == [("dead-channel", "channel 4 (counted from 0)")]
 
 

@@ -2,9 +2,13 @@
 
 import numpy as np
 
+from aloha_mri.corrections.spikes.outshining import without_spikes
 from aloha_mri.fourier import to_image, to_kspace
 from aloha_mri.simulate.phantom import add_noise, head, phantom_kspace
+from aloha_mri.simulate.scan import Simulation
 from support.damage import COILS, EVERY, FULL, LINE, NX, NY, SHIFT_X, changed, repaired, spiked
+from support.off_grid import SIZE, simulated
+from support.scans import run
 
 OFFSET = np.abs(LINE - NY // 2)
 SMOOTH = add_noise(FULL * np.outer(np.hanning(NY), np.hanning(NX)) ** 2, 0.003)
@@ -37,6 +41,16 @@ def peak_without_a_twin():
     return found(FULL + 0.5 * np.roll(phantom_kspace((NY, NX), COILS, noise=0), (16, 12), (1, 2)), LINE % 2 == 0)
 
 
+def outshining_spike():
+    scan = Simulation(spiked(FULL, (8, 50), height=30)[None, :, None, None], EVERY)
+    return run(scan.header, scan, "fft").findings
+
+
+def off_centre():
+    _, spokes = simulated()
+    return without_spikes([each.data for each in spokes], [SIZE * each.trajectory + 10 for each in spokes]).doubts
+
+
 def centric_step():
     outer = to_kspace(to_image(FULL) * np.random.default_rng(2).choice([-1, 1], NX))
     return found(np.where(OFFSET[:, None] > 12, outer, FULL))
@@ -59,10 +73,12 @@ CASES = {
     "channel-has-gain": lambda: with_channel(10 * SMOOTH[0], SMOOTH),
     "channel-sees-detail": detail_next_to_one_coil,
     "spike": lambda: found(spiked(FULL, (8, 50))),
+    "spike-outshines-echo": outshining_spike,
+    "trajectory-off-centre": off_centre,
     "reference-spike": lambda: found(FULL, reference=spiked(FULL, (24, 50))[:, None, 20:44]),
     "spike-costs-line": lambda: found(spiked(FULL, (12, slice(20, 30)))),
     "too-many-spikes": lambda: found(spiked(FULL, *((line, slice(2, 10)) for line in range(2, NY, 6)))),
-    "spike-is-bright-line": lambda: found(changed([20], 100)),
+    "spike-is-bright-line": lambda: found(changed([20], 30)),
     "spike-is-echo": lambda: found(np.roll(phantom_kspace((NY, NX), COILS), 4, axis=2), LINE % 4 == 0),
     "spike-is-narrow-echo": narrow_echo,
     "spike-has-twin": tagging,

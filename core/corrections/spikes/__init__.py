@@ -1,1 +1,1 @@
-"""RF spikes."""
+"""RF spikes. `candidates` detects them; `outshining` leaves the strongest out, and `prediction` replaces the rest."""

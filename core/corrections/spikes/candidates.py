@@ -1,4 +1,4 @@
-"""Samples that may be RF spikes, by their power alone: a few in a row that outshine the lines around them."""
+"""The one spike detector. It goes by power alone: a spike is a few samples that outshine the readouts around them."""
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
@@ -26,9 +26,19 @@ SPIKE = Rule(
     of_the_noise=0.1,
 )
 IS_BRIGHT_LINE = Rule(
-    "spike-is-bright-line", VETO, "{place} is no spike: its line is bright all along, and peaks at the echo", samples=6
+    "spike-is-bright-line",
+    VETO,
+    "{place} is no spike: its line is bright all along, and peaks in the echo's column",
+    column=6,  # samples on each side
+    times=16.0,  # the echo's power, at most
 )
-IS_ECHO = Rule("spike-is-echo", VETO, "{place} is no spike: it lies at the echo", reach=2)  # lines and samples
+IS_ECHO = Rule(
+    "spike-is-echo",
+    VETO,
+    "{place} is no spike: it lies at the echo",
+    reach=2,  # lines and samples
+    column=6,  # samples on each side, within which it peaks
+)
 IS_NARROW_ECHO = Rule(
     "spike-is-narrow-echo",
     VETO,
@@ -52,6 +62,7 @@ SHARPER_THAN_ECHO = Rule(
 )
 
 _LINES, _COLUMNS = 2, 2  # on each side, that count as around
+FEWEST_ROWS = 4 * _LINES + 1
 _NEAR = 3  # lines
 _FLANK = 6  # samples
 _MIDDLE_LINES = 32  # on each side of the echo, that show the middle of the signal
@@ -67,17 +78,21 @@ class Candidate(NamedTuple):
 
 
 def find_candidates(
-    power: Array, lines: Array, centre: Array, volume: bool = False, both_directions: bool = False
+    power: Array, lines: Array, centre: Array | None, volume: bool = False, both_directions: bool = False
 ) -> list[Candidate]:
     """In the (row, sample) power of readouts, in order. `lines` has each row's slab and ky, and is sorted.
 
-    `centre` is the slab, ky and sample at which the echo is expected. The samples may show it elsewhere.
+    `centre` is the slab, ky and sample at which the echo is expected. The samples may show it elsewhere. It is None
+    on a trajectory, where a row's number is no place in k-space, so that the caller must tell the echo by its radius.
     """
-    if len(lines) <= 4 * _LINES or not SPIKE.is_on:
+    if len(lines) < FEWEST_ROWS or not SPIKE.is_on:
         return []
     found = []
     for _ in range(_ROUNDS):  # spikes hide those between them, and weaker ones
-        candidates = _PowerMap(power, lines, centre, volume, both_directions).candidates()
+        if centre is None:
+            candidates = _PowerMap(power, lines, volume).candidates()
+        else:
+            candidates = _CartesianMap(power, lines, volume, centre, both_directions).candidates()
         plain = [each for each in candidates if each.plain]
         if not plain:
             break
@@ -90,9 +105,10 @@ def find_candidates(
 
 
 class _PowerMap:
-    def __init__(self, power: Array, lines: Array, centre: Array, volume: bool, both_directions: bool) -> None:
-        self.power, self.lines, self.centre, self.volume = power, lines, centre, volume
-        self.both_directions = both_directions
+    """Tells bright samples by the rows around them."""
+
+    def __init__(self, power: Array, lines: Array, volume: bool) -> None:
+        self.power, self.lines, self.volume = power, lines, volume
         self.image_of = lines[:, 0] * (not volume)
         self.around, self.one_side = _around(power, lines)
         padded = np.pad(power, ((0, 0), (1, 1)), "reflect")
@@ -129,6 +145,17 @@ class _PowerMap:
         return Candidate(row, span, peak, contrast, plain) if matters else None
 
     def _is_vetoed(self, candidate: Candidate, group: Array) -> bool:
+        return False
+
+
+class _CartesianMap(_PowerMap):
+    """Its rows are places in k-space, so the object's own peaks can be told by where they lie."""
+
+    def __init__(self, power: Array, lines: Array, volume: bool, centre: Array, both_directions: bool) -> None:
+        super().__init__(power, lines, volume)
+        self.centre, self.both_directions = centre, both_directions
+
+    def _is_vetoed(self, candidate: Candidate, group: Array) -> bool:
         echo, (slab, line) = self._brightest(self._broad_tops, candidate.row), self.lines[candidate.row]
         place = f"line {name_line(slab, line, self.volume)} sample {candidate.columns.start}"
         # Any scan has faint candidates at its echo, and with sparse lines the echo itself is a plain one.
@@ -144,11 +171,12 @@ class _PowerMap:
     ) -> Iterator[tuple[Rule, float | None, float | None]]:
         """Those that hold, each with its value and threshold."""
         along = abs(candidate.peak - echo[1])
-        if len(group) > SPIKE.longest and along <= IS_BRIGHT_LINE.samples:
-            yield IS_BRIGHT_LINE, along, IS_BRIGHT_LINE.samples
+        is_dimmer = self.power[candidate.row, candidate.peak] < IS_BRIGHT_LINE.times * self.power[echo]
+        if len(group) > SPIKE.longest and along <= IS_BRIGHT_LINE.column and is_dimmer:
+            yield IS_BRIGHT_LINE, along, IS_BRIGHT_LINE.column
 
         distance = max(abs(candidate.row - echo[0]), np.abs(group - echo[1]).min())
-        if distance <= IS_ECHO.reach:
+        if distance <= IS_ECHO.reach and along <= IS_ECHO.column:
             yield IS_ECHO, distance, IS_ECHO.reach
 
         narrow = self._narrow_echo(echo, IS_NARROW_ECHO.displaced if self.both_directions else IS_NARROW_ECHO.close)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from aloha_mri.corrections.spikes.outshining import without_spikes
 from aloha_mri.data.calibration import Calibration
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
@@ -22,7 +23,6 @@ from aloha_mri.sorting.geometry import geometry
 from aloha_mri.sorting.grid import Grid
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.noncartesian.planes import sort_into_planes
-from aloha_mri.sorting.noncartesian.spikes import without_spikes
 from aloha_mri.sorting.noncartesian.tracing import Choices, Readouts, Tracer, Traces
 from aloha_mri.sorting.placement import Axis
 from aloha_mri.sorting.steps import STEPS
@@ -42,7 +42,8 @@ def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, c
     grid.add_axis(partitions, inventory.energy, bucket, placing.centres[0], calibration.scan)
     tracer = Tracer(encoding, choices, bucket.key.grid, calibration)
     traces = tracer.trace(Readouts(lines, frame_of, partitions, bucket.numbers))
-    traces, spiked = (traces, []) if placing.keeps_spikes else without_spikes(traces)
+    kept, paths, spikes, doubts = without_spikes(traces.data, traces.paths)
+    traces = traces._replace(data=kept, paths=paths)
 
     shape = calibration.scan.settle(("grid", bucket.key.grid), lambda: _grid_shape(traces))
     grid.axes += [Axis(size, 0, slice(0, size), True) for size in shape]
@@ -59,15 +60,15 @@ def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, c
         own = frame_of == index
         lost = energy_beyond(np.outer(rows[own], (1, 0)), inventory.energy[own], grid.axes)
         frames.append(_frame(arrival, inventory.heads[own], off_centre[own], lost, encoding))
-    for index in set(frame_of[spiked].tolist()):
-        frames[index] = frames[index].warned("a spike outshines the echo; taking its samples as not measured")
+    for row, findings in spikes.items():
+        frames[frame_of[row]] = frames[frame_of[row]].found(*findings)
     buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, encoding=samples)
     buffer = buffer.noted(AlohaTrajectory=traces.shape)
     if traces.delays:
         figures = [f"{value:z.3f}" for value in traces.delays]
         found: Meta = {"AlohaGradientDelays": figures[:3], "AlohaEddyPhases": figures[3:]}
         buffer = replace(buffer, meta=buffer.meta | found)
-    return buffer.found(*traces.scale.findings, *grid.findings).with_frames(frames)
+    return buffer.found(*traces.scale.findings, *grid.findings, *doubts).with_frames(frames)
 
 
 def _partitions(

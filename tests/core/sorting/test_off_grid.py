@@ -302,7 +302,7 @@ def test_a_spike_is_left_out():
     data = SPOKES[9].data.copy()
     data[:, 5] = 5 * np.abs(data).max()
     result = gridded(HEADER, [*SPOKES[:9], edit(SPOKES[9], data), *SPOKES[10:]])
-    assert difference(result.pixels, PLAIN) < 0.01 and "a spike" in result.warnings
+    assert difference(result.pixels, PLAIN) < 0.01 and "spike-outshines-echo" in result.rules
 
 
 STACK, STARS = simulated(partitions=6)
