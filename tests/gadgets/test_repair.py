@@ -149,8 +149,7 @@ def test_one_rule_turns_off_the_removal_of_spikes_in_every_chain(kind, chain):
     data[:, -5] = 30 * max(np.abs(line.data).max() for line in lines)
     lines[2], parameters = edit(lines[2], data), {"accumulator.centre_line": NY // 2} if kind == "cartesian" else {}
     removed = run(scan.header, lines, chain, parameters)
-    with applying({"spike"}):
-        kept = run(scan.header, lines, chain, parameters)
+    kept = run(scan.header, lines, chain, parameters | {"rules.skip": "spike"})
     assert "spike-outshines-echo" in removed.rules and not any("spike" in rule for rule in kept.rules)
     assert difference(removed.pixels, run(scan.header, scan, chain).pixels) < 0.1
     assert difference(kept.pixels, removed.pixels) > 0.3

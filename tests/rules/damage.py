@@ -41,8 +41,8 @@ def peak_without_a_twin():
     return found(FULL + 0.5 * np.roll(phantom_kspace((NY, NX), COILS, noise=0), (16, 12), (1, 2)), LINE % 2 == 0)
 
 
-def outshining_spike():
-    scan = Simulation(spiked(FULL, (8, 50), height=30)[None, :, None, None], EVERY)
+def outshining(*places):
+    scan = Simulation(spiked(FULL, *places, height=30)[None, :, None, None], EVERY)
     return run(scan.header, scan, "fft").findings
 
 
@@ -73,7 +73,8 @@ CASES = {
     "channel-has-gain": lambda: with_channel(10 * SMOOTH[0], SMOOTH),
     "channel-sees-detail": detail_next_to_one_coil,
     "spike": lambda: found(spiked(FULL, (8, 50))),
-    "spike-outshines-echo": outshining_spike,
+    "spike-outshines-echo": lambda: outshining((8, 50)),
+    "spikes-in-echo-column": lambda: outshining((8, 32), (20, 32)),
     "trajectory-off-centre": off_centre,
     "reference-spike": lambda: found(FULL, reference=spiked(FULL, (24, 50))[:, None, 20:44]),
     "spike-costs-line": lambda: found(spiked(FULL, (12, slice(20, 30)))),

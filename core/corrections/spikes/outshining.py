@@ -25,6 +25,12 @@ OUTSHINES_ECHO = Rule(
     swamps=20,  # a line's energy with it over that without. A line that holds more signal is worth repairing.
     ringing=3,  # samples on each side, that a trajectory loses with it
 )
+LINES_OUT_OF_ORDER = Rule(
+    "spikes-in-echo-column",
+    MARK,
+    "several lines outshine their neighbours in the echo's column, so they may be out of order; check their counters",
+    lines=1,  # that may do so by chance
+)
 OFF_CENTRE = Rule(
     "trajectory-off-centre",
     MARK,
@@ -54,7 +60,9 @@ def spiked_lines(power: Array, lines: Array, centre: Array, volume: bool, both_d
         if 0 < rule.times * brightest < energy[row]:
             place = f"line {name_line(lines[row, 0], lines[row, 1], volume)}"
             found[row] = rule.fire(energy[row] / brightest, rule.times, place, part="line")
-    return found
+    in_column = sum(abs(places[row, 2] - echoes[1][2]) <= IS_ECHO.reach for row in found)
+    doubt = LINES_OUT_OF_ORDER.above(in_column, LINES_OUT_OF_ORDER.lines)
+    return {row: findings + doubt for row, findings in found.items()}
 
 
 class Cleaned(NamedTuple):
