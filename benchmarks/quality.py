@@ -111,14 +111,18 @@ def clean(subjects: Subjects, folder: Path) -> None:
     """The chain as far as repair, which is all that could differ."""
     gadgets = Library().chain("aloha").gadgets
 
+    def warnings_in(buffer: KSpace) -> list[tuple[str, ...]]:
+        return [each.warnings for each in (buffer, *buffer.frames)]
+
     def is_touched(scan: ScanFile | Simulation) -> tuple[bool, bool]:
         context, stream = ScanContext(scan.header, fills_gaps=True), iter(scan)
         for gadget in itertools.takewhile(lambda gadget: not isinstance(gadget, Repair), gadgets):
             stream = gadget.run(stream, context)
         before = [message for message in stream if isinstance(message, KSpace)]
         after = Repair().run(iter(before), context)
-        pairs = list(zip(before, after, strict=True))
-        return any(old.data is not new.data for old, new in pairs), any(old is not new for old, new in pairs)
+        pairs = list(zip(before, (message for message in after if isinstance(message, KSpace)), strict=True))
+        changed = any(old.data is not new.data for old, new in pairs)
+        return changed, any(warnings_in(old) != warnings_in(new) for old, new in pairs)
 
     def files() -> Iterator[ScanFile]:
         for pattern in ("scans/*.h5", "epi/*.h5", "twix/*.dat", "faults/*.mrd"):
