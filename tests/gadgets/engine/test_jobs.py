@@ -54,7 +54,7 @@ def test_a_plug_in_parts_it_into_two():
     ("made", "parameters"),
     [
         (scan(slices=2, frames=3, acceleration=2), {"image.output": "complex", "compress.coils": 3}),
-        (EpiSimulation(shape=(24, 24), coils=4, frames=5), {}),
+        (EpiSimulation(shape=(24, 24), coils=4, repetitions=5), {}),
         (OffGridSimulation(shape=(24, 24), coils=2, slices=3), {"aloha.effort": "fast"}),
         (scan((24, 24), 2, acceleration=2), {"image.output": "noise", "image.replicas": 4}),
     ],
