@@ -1,10 +1,11 @@
 """The XML header, read leniently: only what reconstruction uses must be there."""
 
 import math
+import sys
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, fromstring
+from xml.etree.ElementTree import Element
 
 from aloha_mri.errors import InputError, LimitError, one_line
 from aloha_mri.mrd.xml import MAX_BYTES, MAX_DEPTH, clean_xml, parse_xml
@@ -107,7 +108,9 @@ def _unpickled(xml: str, encodings: tuple[Encoding, ...]) -> Header:
     return Header(xml, _tree(xml), encodings)
 
 
-_tree = lru_cache(8)(fromstring)  # it has passed `parse_xml` before
+@lru_cache(8)
+def _tree(xml: str) -> Element:
+    return parse_xml(xml, "header", sys.maxsize)  # it has passed the limits before
 
 
 def _text(parent: Element, path: str) -> str:
