@@ -45,7 +45,7 @@ def simulate(
     from aloha_mri.readers import locate
     from aloha_mri.simulate import sources
     from aloha_mri.simulate.epi import EpiSimulation
-    from aloha_mri.simulate.offgrid import OffGridSimulation
+    from aloha_mri.simulate.noncartesian import NonCartesianSimulation
     from aloha_mri.simulate.scan import Simulation
 
     check_writable(output, array and locate(array))
@@ -54,7 +54,7 @@ def simulate(
             raise ConfigError(
                 f"a {sampling} scan is of the phantom; give no array, --epi, --shots, --echoes or --centre"
             )
-        traced = OffGridSimulation(
+        traced = NonCartesianSimulation(
             sampling,
             (size, size),
             coils,

@@ -5,7 +5,7 @@ from functools import cache
 
 from pydantic import Field
 
-from aloha_mri.corrections.noise import LATE_NOISE, Measurement, find_whitener, measured, whitened
+from aloha_mri.corrections.noise import LATE_NOISE, NoiseSums, find_whitener, measured, whitened
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.data.readouts import Readouts, is_imaging
 from aloha_mri.errors import StorageError
@@ -23,7 +23,7 @@ class Noise(BufferGadget):
     whiten: bool = Field(True, description="Off leaves the data as they are; the noise is still stored.")
 
     def before(self, messages: Messages, scan: ScanContext) -> Messages:
-        header, store, noise, had_buffer = scan.header, scan.noise_store, Measurement(), False
+        header, store, noise, had_buffer = scan.header, scan.noise_store, NoiseSums(), False
         new: list[Readouts] = []
         named = cache(lambda: store.load(header.noise_dependency) if store and header.noise_dependency else None)
         for message in scan.in_blocks(messages):

@@ -6,6 +6,7 @@ from aloha_mri.corrections.oversampling import crop_readout
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.gadgets.engine.gadget import Ability
 from aloha_mri.gadgets.engine.jobs import BufferGadget, JobContext
+from aloha_mri.solver.encodings.noncartesian import NonCartesian
 
 
 class Oversampling(BufferGadget):
@@ -19,7 +20,7 @@ class Oversampling(BufferGadget):
 
 def _has_holes(buffer: KSpace) -> bool:
     """Within Cartesian lines. Cropping would smear them, so it is left to the image."""
-    if buffer.samples or buffer.completed:
+    if isinstance(buffer.encoding, NonCartesian) or buffer.completed:
         return False
     mask = buffer.mask
     runs = mask[..., 0] + (mask[..., 1:] > mask[..., :-1]).sum(axis=-1)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from aloha_mri.corrections.epi.navigators import Navigators
-from aloha_mri.corrections.readout import Straightener
+from aloha_mri.corrections.readout import ReadoutCorrection
 from aloha_mri.data.readouts import Readouts
 from aloha_mri.errors import InputError
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
@@ -17,18 +17,18 @@ class Readout(Gadget):
 
     def run(self, messages: Messages, scan: ScanContext) -> Messages:
         """Here it works on the heads. The same is done to the samples when a worker loads them."""
-        straightener = Straightener.of(scan.header)
+        correction = ReadoutCorrection.of(scan.header)
         for message in scan.in_blocks(messages):
             if isinstance(message, Navigators):
                 for at, line in enumerate(message.readouts.lines()):
                     with suppress(InputError):  # an image can do without it
-                        lines = [straightener.navigator(line)]
-                        yield Navigators(message.readouts[at : at + 1].prepared(straightener.navigator, lines))
+                        lines = [correction.navigator(line)]
+                        yield Navigators(message.readouts[at : at + 1].prepared(correction.navigator, lines))
             elif not isinstance(message, Readouts):
                 yield message
-            elif straightener.changes(message.heads):
-                changed, findings = zip(*map(straightener.with_findings, message.lines()), strict=True)
+            elif correction.changes(message.heads):
+                changed, findings = zip(*map(correction.with_findings, message.lines()), strict=True)
                 yield from notices(dict.fromkeys(finding for own in findings for finding in own))
-                yield message.prepared(straightener, changed)
+                yield message.prepared(correction, changed)
             else:
-                yield message.prepared(straightener)
+                yield message.prepared(correction)

@@ -31,7 +31,7 @@ def reconstruct(
     noise_store: NoiseStore | None = None,
     scan_id: str | None = None,
 ) -> Generator[Image | Notice]:
-    with closing(_Source(data)) as source, closing(make_pool(settings, False)) as pool, closing(pool.lease()) as lease:
+    with closing(_Input(data)) as source, closing(make_pool(settings, False)) as pool, closing(pool.lease()) as lease:
         pool.start(warm=False)
         limit = settings.limits.buffer_bytes
         scan = ScanContext(
@@ -45,7 +45,7 @@ def new_id() -> str:
     return secrets.token_hex(8)
 
 
-class _Source(Iterator[object]):
+class _Input(Iterator[object]):
     """Input that a gadget may read from a thread of its own. Python hangs if it exits while one is inside h5py."""
 
     def __init__(self, data: Iterable[object]) -> None:

@@ -49,7 +49,7 @@ class Whitener(NamedTuple):
 
 
 @dataclass
-class Measurement:
+class NoiseSums:
     products: Array = field(default_factory=lambda: np.zeros((0, 0)))
     samples: int = 0
     dwell: float = 0.0
@@ -79,7 +79,7 @@ class Measurement:
         return NoiseRecord(self.products / self.samples, self.dwell, self.samples, _coil_names(header))
 
 
-def measured(earlier: Measurement, blocks: Iterable[Readouts]) -> Measurement:
+def measured(earlier: NoiseSums, blocks: Iterable[Readouts]) -> NoiseSums:
     measurement = replace(earlier, products=earlier.products.copy())
     for line in (line for block in blocks for part in block.parts() for line in part.lines()):
         measurement.add(line)

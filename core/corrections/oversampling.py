@@ -14,7 +14,7 @@ def cropped_length(samples: int, fov: float, image_fov: float) -> int:
     return min(samples, max(1, math.ceil(samples * image_fov / fov - 1e-3)))
 
 
-def narrowed(kspace: Array, size: int) -> Array:
+def remove_oversampling(kspace: Array, size: int) -> Array:
     """The k-space of the `size` central pixels along the last axis."""
     if size == kspace.shape[-1]:
         return kspace
@@ -24,7 +24,7 @@ def narrowed(kspace: Array, size: int) -> Array:
 
 
 def crop_readout(buffer: KSpace) -> KSpace:
-    """The buffer's data may have been `narrowed` already; all else about it still has the old length."""
+    """The buffer's data may have been cropped already; all else about it still has the old length."""
     old = buffer.mask.shape[-1]
     new = cropped_length(old, buffer.fov[2], buffer.recon.fov[2])
     if new == old:
@@ -38,12 +38,12 @@ def crop_readout(buffer: KSpace) -> KSpace:
             return buffer
         data = np.empty((*data.shape[:-1], new), data.dtype)
         for coil, samples in enumerate(buffer.data):  # one at a time, to spare memory
-            data[coil] = narrowed(samples, new)
+            data[coil] = remove_oversampling(samples, new)
     if len(columns) < new or (mask.any(axis=-1) != mask.all(axis=-1)).any():
         data *= mask  # interpolation leaks into the unmeasured part of an asymmetric echo
     reference = buffer.reference
     if reference is not None:
-        reference = narrowed(reference, max(1, round(reference.shape[-1] * new / old)))
+        reference = remove_oversampling(reference, max(1, round(reference.shape[-1] * new / old)))
     return replace(
         buffer,
         data=data,

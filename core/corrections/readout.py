@@ -25,12 +25,12 @@ PADDED_TRAJECTORY = Rule(
 
 
 @dataclass(frozen=True)
-class Straightener:
+class ReadoutCorrection:
     header: Header
     regridders: dict[int, Regridder]  # by encoding space, for EPI
 
     @classmethod
-    def of(cls, header: Header) -> "Straightener":
+    def of(cls, header: Header) -> "ReadoutCorrection":
         spaces = range(len(header.encodings))
         return cls(header, {space: Regridder.of(header, space) for space in spaces if names_epi(header, space)})
 
@@ -43,20 +43,20 @@ class Straightener:
         return bool(self.regridders or any(unusual) or (heads["flags"] & np.uint64(Flag.REVERSE.bit)).any())
 
     def navigator(self, line: Acquisition) -> Acquisition:
-        return self(line) if int(line.head["encoding_space_ref"]) in self.regridders else straighten(line)
+        return self(line) if int(line.head["encoding_space_ref"]) in self.regridders else run_forward(line)
 
     def with_findings(self, line: Acquisition) -> tuple[Acquisition, Findings]:
         space = int(line.head["encoding_space_ref"])
         if space in self.regridders and not line.has(Flag.NOISE):
             return _as_epi(line, self.regridders[space])
         if not line.trajectory.size or line.has(Flag.NOISE):
-            return straighten(line), ()
+            return run_forward(line), ()
         if self.header.encoding(space).trajectory in ("", "cartesian") and is_row(line):
-            return straighten(line, row_of(line)), ()
+            return run_forward(line, row_of(line)), ()
         if path_of(placed := _placed(line)) is None:  # it is the accumulator's to judge
-            return straighten(line), ()
+            return run_forward(line), ()
         found = PADDED_TRAJECTORY.when(placed.data.shape[1] < len(line.trajectory[_kept(line)]))
-        return straighten(placed, row_of(placed)) if is_row(placed) else placed, found
+        return run_forward(placed, row_of(placed)) if is_row(placed) else placed, found
 
 
 def _as_epi(line: Acquisition, regridder: Regridder) -> tuple[Acquisition, Findings]:
@@ -64,8 +64,8 @@ def _as_epi(line: Acquisition, regridder: Regridder) -> tuple[Acquisition, Findi
     if regridded := regridder.apply(line):
         return regridded[0], SPARSE_RAMPS.below(regridded[1], 1)
     if (row := row_of(line)) and not (row.step > 0 and line.has(Flag.REVERSE)):
-        return with_direction(straighten(_levelled(line), row), row.step < 0), ()
-    return straighten(line), ()
+        return with_direction(run_forward(_levelled(line), row), row.step < 0), ()
+    return run_forward(line), ()
 
 
 def _levelled(line: Acquisition) -> Acquisition:
@@ -97,7 +97,7 @@ def _placed(line: Acquisition) -> Acquisition:
     )
 
 
-def straighten(line: Acquisition, row: Row | None = None) -> Acquisition:
+def run_forward(line: Acquisition, row: Row | None = None) -> Acquisition:
     """`row` is the stored trajectory, which outranks the reverse flag and the stated centre.
 
     A centre of 0 stands for "unknown", before and after. The reverse flag stays, as a record.

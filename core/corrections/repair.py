@@ -15,6 +15,8 @@ from aloha_mri.data.finding import MARK, WARNING, Findings, Rule
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import log_failure
 from aloha_mri.fourier import Array
+from aloha_mri.solver.encodings.echo_train import EchoTrain
+from aloha_mri.solver.encodings.noncartesian import NonCartesian
 
 REFERENCE_SPIKE = Rule("reference-spike", WARNING, "removed {spikes} from the reference lines")
 TOO_MANY_SPIKES = Rule(
@@ -30,7 +32,7 @@ ChannelWeights = Mapping[int, float]  # of the channels that are weighted down
 
 def repair(buffer: KSpace, weights: ChannelWeights, fills_gaps: bool, in_place: bool) -> tuple[KSpace, ChannelWeights]:
     """`weights` pass from one frame of a slice to the next. `fills_gaps` says that a solver follows."""
-    if buffer.samples or buffer.completed:
+    if isinstance(buffer.encoding, NonCartesian) or buffer.completed:
         return buffer, weights
     try:
         buffer, weights = _with_sound_channels(buffer, weights, in_place)
@@ -56,7 +58,7 @@ def _with_sound_reference(buffer: KSpace) -> KSpace:
     reference = buffer.reference
     if reference is None or not REFERENCE_SPIKE.is_on:
         return buffer
-    spikes = find_spikes(reference, np.ones(reference.shape[1:], bool), _is_volume(buffer), buffer.trains is not None)
+    spikes = find_spikes(reference, np.ones(reference.shape[1:], bool), _is_volume(buffer), _is_epi(buffer))
     if not spikes:
         return buffer
     buffer = replace(buffer, reference=_filled(reference.copy(), spikes))
@@ -65,7 +67,7 @@ def _with_sound_reference(buffer: KSpace) -> KSpace:
 
 def _without_spikes(buffer: KSpace, fills_gaps: bool, in_place: bool) -> KSpace:
     """A spike's few samples are predicted at once, which keeps the sampling regular and the solver fast."""
-    volume, is_epi = _is_volume(buffer), buffer.trains is not None
+    volume, is_epi = _is_volume(buffer), _is_epi(buffer)
     spikes = find_spikes(*_slabs(buffer), volume, is_epi)
     if not spikes:
         return buffer
@@ -92,7 +94,7 @@ def _spikes_found(rule: Rule, buffer: KSpace, spikes: Sequence[Spike]) -> Findin
 
 
 def _without_damaged_lines(buffer: KSpace, fills_gaps: bool, in_place: bool) -> KSpace:
-    if buffer.trains:  # EPI's lines differ by their polarity and shot, which the epi and aloha gadgets correct
+    if _is_epi(buffer):  # EPI's lines differ by their polarity and shot, which the epi and aloha gadgets correct
         return buffer
     volume, oversampling = _is_volume(buffer), max(buffer.fov[2] / buffer.recon.fov[2], 1)
     found = find_damaged_lines(*_slabs(buffer), buffer.extent[2], oversampling, volume)
@@ -115,6 +117,10 @@ def _lines_found(rule: Rule, buffer: KSpace, lines: Sequence[tuple[int, int]], s
     numbers, limit = name_lines(lines, _is_volume(buffer)), None if share is None else LARGE_MOTION_STEP.share
     words = {"slice": buffer.location[1], "lines": _counted(lines, "line"), "numbers": numbers}
     return rule.fire(share, limit, f"line {numbers}", **words)
+
+
+def _is_epi(buffer: KSpace) -> bool:
+    return isinstance(buffer.encoding, EchoTrain)
 
 
 def _is_volume(buffer: KSpace) -> bool:

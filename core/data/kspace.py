@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aloha_mri.data.encoding import Encoding
-from aloha_mri.data.finding import Finding, Findings, unnamed
+from aloha_mri.data.finding import Finding, Findings
 from aloha_mri.data.judged import Judged
 from aloha_mri.data.released import NOT_GIVEN, ReleasedKSpace
 from aloha_mri.fourier import Array
@@ -119,8 +119,8 @@ class KSpace(Judged, ReleasedKSpace):
     def with_frames(self, frames: Sequence[Frame]) -> "KSpace":
         """A finding or a mark that all the frames share becomes the buffer's too."""
         shared = (each for each in frames[0].findings if all(each in frame.findings for frame in frames))
-        marked = unnamed((), reliable=any(frame.reliable for frame in frames))
-        return replace(self, frames=tuple(frames)).found(*shared, *marked)
+        buffer = replace(self, frames=tuple(frames)).found(*shared)
+        return buffer.warned(reliable=not buffer.reliable or any(frame.reliable for frame in frames))
 
     def found_in_frames(self, findings: Iterable[Iterable[Finding]]) -> "KSpace":
         return self.with_frames([frame.found(*own) for frame, own in zip(self.frames, findings, strict=True)])

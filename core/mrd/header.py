@@ -29,7 +29,7 @@ class Space(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Encoding:
+class EncodingSpace:
     encoded: Space
     recon: Space
     limits: dict[str, Limit]  # by the names of a readout's counters
@@ -50,7 +50,7 @@ class Header:
 
     xml: str = field(repr=False)
     root: Element = field(repr=False)
-    encodings: tuple[Encoding, ...]
+    encodings: tuple[EncodingSpace, ...]
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (self.xml, self.encodings)  # every job carries it, and text is far quicker than a tree
@@ -68,7 +68,7 @@ class Header:
     def number(self, path: str, default: float = 0.0) -> float:
         return next(iter(self.numbers(path)), default)
 
-    def encoding(self, index: int) -> Encoding:
+    def encoding(self, index: int) -> EncodingSpace:
         if index >= len(self.encodings):
             raise InputError(
                 f"a readout refers to encoding space {index}, but the header describes {len(self.encodings)}; "
@@ -104,7 +104,7 @@ def parse_header(raw: bytes | str, max_bytes: int = MAX_BYTES, max_depth: int = 
     return Header(xml, root, tuple(_encoding(element) for element in root.iterfind("encoding")))
 
 
-def _unpickled(xml: str, encodings: tuple[Encoding, ...]) -> Header:
+def _unpickled(xml: str, encodings: tuple[EncodingSpace, ...]) -> Header:
     return Header(xml, _tree(xml), encodings)
 
 
@@ -154,12 +154,12 @@ def _limits(encoding: Element) -> dict[str, Limit]:
     return limits
 
 
-def _encoding(element: Element) -> Encoding:
+def _encoding(element: Element) -> EncodingSpace:
     along_z, along_y = (
         max(1, int(_number(_text(element, f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}")) or 1))
         for step in (2, 1)
     )
-    return Encoding(
+    return EncodingSpace(
         encoded=_space(element, "encodedSpace"),
         recon=_space(element, "reconSpace"),
         limits=_limits(element),

@@ -10,7 +10,7 @@ import numpy as np
 
 from aloha_mri.errors import UnsupportedError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.mrd.messages import Acquisition
 
 TURNED = 1 << 47  # a flag that MRD leaves unused: the readout ran against kx by its trajectory, and was turned round
@@ -35,7 +35,7 @@ class Row(NamedTuple):
         return math.floor((samples - 1) / 2 - self.kx / abs(self.step) + _ROUND_UP)
 
 
-class OffTheGrid(UnsupportedError):
+class UnevenRows(UnsupportedError):
     """Rows that are unevenly spaced."""
 
 
@@ -93,7 +93,7 @@ def is_row(line: Acquisition) -> bool:
     )
 
 
-def grid_steps(rows: Array, axis: int, encoding: Encoding) -> Array | None:
+def grid_steps(rows: Array, axis: int, encoding: EncodingSpace) -> Array | None:
     """The steps from k = 0 along kz (axis 0) or ky (1) of `Row`s, or None if the trajectory does not tell them."""
     values, along_x = rows[:, axis], float(np.abs(rows[:, 3]).mean())
     size = encoding.encoded.matrix[axis]
@@ -110,7 +110,7 @@ def grid_steps(rows: Array, axis: int, encoding: Encoding) -> Array | None:
     for step in (*reaching_the_edge, *narrow_gap):
         if (steps := _fit(values, step)) is not None:
             return steps
-    raise OffTheGrid(f"the readouts are unevenly spaced along k{'zy'[axis]}")
+    raise UnevenRows(f"the readouts are unevenly spaced along k{'zy'[axis]}")
 
 
 def _points(line: Acquisition) -> Array | None:
@@ -122,7 +122,7 @@ def _points(line: Acquisition) -> Array | None:
     return points if len(points) >= 3 and np.isfinite(points).all() else None
 
 
-def _steps_in_known_units(along_x: float, axis: int, encoding: Encoding) -> list[float]:
+def _steps_in_known_units(along_x: float, axis: int, encoding: EncodingSpace) -> list[float]:
     (matrix, fov), recon = encoding.encoded, encoding.recon
     ratios = [
         (fov[2], fov[axis]),  # 1/m, or any other scale that all axes share

@@ -12,7 +12,7 @@ from aloha_mri.data.finding import CHOICE, WARNING, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Header
-from aloha_mri.mrd.header import Encoding, Space
+from aloha_mri.mrd.header import EncodingSpace, Space
 from aloha_mri.readers.array_scan import ArrayScan
 from aloha_mri.readers.arrays import Index, StoredArray
 from aloha_mri.readers.elements import element, header_of
@@ -89,7 +89,7 @@ class FastMriScan(ArrayScan):
         return header_of(root)
 
 
-def _spaces(stated: Encoding, matrix: tuple[int, ...]) -> tuple[Space, Space]:
+def _spaces(stated: EncodingSpace, matrix: tuple[int, ...]) -> tuple[Space, Space]:
     """Where the pixels keep their size, the image is the middle of the transform, as fastMRI's own are."""
     fov = []
     for size, encoded_fov, pixels, image_fov in zip(matrix, stated.encoded.fov, *stated.recon, strict=True):

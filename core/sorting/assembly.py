@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aloha_mri.corrections.oversampling import crop_readout, cropped_length, narrowed
+from aloha_mri.corrections.oversampling import crop_readout, cropped_length, remove_oversampling
 from aloha_mri.corrections.spikes.outshining import spiked_lines
 from aloha_mri.data.calibration import Entries
-from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
+from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
 from aloha_mri.data.readouts import Readouts
 from aloha_mri.fourier import Array, power_profile
 from aloha_mri.mrd.layout import CHANCE_ZEROS, ZEROS_MISSING, Head
 from aloha_mri.mrd.trajectory import TURNED
+from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.sorting.bucket import Bucket, Numbered
 from aloha_mri.sorting.checks import ZERO_LINES, check_frame, check_numbering
 from aloha_mri.sorting.endings import early_end, lost_share
@@ -24,7 +25,7 @@ from aloha_mri.sorting.grid import Grid, lay_out
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.repeats import disagreement
 from aloha_mri.sorting.steps import STEPS
-from aloha_mri.sorting.trains import are_backward, find_trains, zigzags
+from aloha_mri.sorting.trains import are_backward, find_echo_train, zigzags
 
 ZERO_SAMPLES = Rule(
     "zero-samples",
@@ -32,7 +33,6 @@ ZERO_SAMPLES = Rule(
     "samples within lines are exactly zero in every coil; taking them as not measured",
     share=CHANCE_ZEROS,
 )
-EPI_BY_FLAGS = Rule("epi-by-flags", CHOICE, "the readouts alternate in direction; taking the scan as EPI")
 BIPOLAR_TRAJECTORY = Rule(
     "bipolar-trajectory", WARNING, "the trajectory runs in both directions; no phase is corrected, so look for ghosts"
 )
@@ -62,7 +62,7 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     check_memory("a k-space buffer (coils, frames, kz, ky, kx)", shape, placing.limit)
     rows = inventory.steps + [axis.shift for axis in grid.axes[:2]]  # (readout, kz and ky)
     fov, recon = geometry(grid, encoding)
-    is_epi = placing.is_epi or bool(EPI_BY_FLAGS.when(zigzags(inventory.heads[frame_of == 0])))
+    is_epi = placing.is_epi or bool(zigzags(inventory.heads[frame_of == 0]))
     has_holes = encoding.description == ZEROS_MISSING
     if not has_holes and not is_epi and (found := ZERO_SAMPLES.above(inventory.zero_share, ZERO_SAMPLES.share)):
         has_holes, grid.findings = True, [*grid.findings, *found]
@@ -78,7 +78,7 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     extent = grid.extent_of(mask)
     grid.findings += check_numbering(inventory, rows, mask, grid, encoding)
 
-    trains = find_trains(inventory.heads, (frame_of, *rows.T), mask.shape[:3]) if is_epi else None
+    train = find_echo_train(inventory.heads, (frame_of, *rows.T), mask.shape[:3]) if is_epi else None
     lost = lost_share(bucket.frames, frame_of, np.argsort(readouts.places["offset"]), rows, inventory.energy, grid)
     frames = []
     for index, arrival in enumerate(bucket.frames):
@@ -89,14 +89,14 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
                 *spikes[index],
                 *disagreement(own, own_rows, data[:, index], counts[index]),
                 *BIPOLAR_TRAJECTORY.when(not is_epi and np.ptp(own.heads["flags"] & np.uint64(TURNED))),
-                *check_frame(own, trains is not None),
+                *check_frame(own, train is not None),
                 *early_end(arrival, own.heads, mask, index, lost, grid),
             )
         )
     averages = float(counts.sum(dtype=np.int64) / mask.sum())
-    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, averages=averages, encoding=trains)
+    buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, averages=averages, encoding=train)
     buffer = buffer.found(*grid.findings).with_frames(frames)
-    if bucket.reference and (buffer.has_gaps or buffer.trains):
+    if bucket.reference and (buffer.has_gaps or train):
         buffer = _with_reference(buffer, bucket.reference, placing.limit)
     return buffer if width == shape[-1] else crop_readout(buffer)
 
@@ -129,7 +129,7 @@ def _fill(
         if width < shape[-1]:
             if samples.shape[1] < shape[-1]:
                 samples = np.pad(samples, [(0, 0), (start, shape[-1] - columns.stop)])
-            samples, columns = narrowed(samples, width), slice(None)
+            samples, columns = remove_oversampling(samples, width), slice(None)
             energy.append(power_profile(samples).sum())
         data[:, *place, columns] += samples
     if counts.max() > 1:
@@ -149,10 +149,14 @@ def _with_reference(buffer: KSpace, lines: Numbered, limit: int) -> KSpace:
     measured = counts.any(axis=(0, 1))
     if inventory.coils != len(buffer.data) or not counts[..., measured].all():
         return buffer.found(*BAD_REFERENCE.fire())
-    if buffer.trains and (backward := are_backward(inventory.heads)).any() and not backward.all():
+    if (
+        isinstance(buffer.encoding, EchoTrain)
+        and (backward := are_backward(inventory.heads)).any()
+        and not backward.all()
+    ):
         by_line = np.zeros(shape[1:3], bool)
         by_line[*(row[backward] for row in rows)] = True
-        buffer = replace(buffer, encoding=replace(buffer.trains, reference_backward=by_line))
+        buffer = replace(buffer, encoding=replace(buffer.encoding, reference_backward=by_line))
     return replace(buffer, reference=block[..., measured])
 
 

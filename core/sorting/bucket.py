@@ -6,7 +6,7 @@ from typing import NamedTuple
 from aloha_mri.data.finding import Findings
 from aloha_mri.data.readouts import Readouts
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.sorting.lines import Key
 
 
@@ -30,7 +30,7 @@ class Numbered(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Bucket:
     key: Key  # of its first wanted frame
-    encoding: Encoding
+    encoding: EncodingSpace
     lines: Numbered
     frame_of: Array  # (readout,)
     frames: tuple[Arrival, ...]

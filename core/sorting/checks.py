@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aloha_mri.data.finding import MARK, WARNING, Finding, Findings, Rule
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.sorting.grid import Grid
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.trains import are_backward
@@ -78,7 +78,7 @@ def check_frame(inventory: Inventory, is_epi: bool) -> Iterator[Finding]:
 
 
 def check_numbering(
-    inventory: Inventory, rows: Array, mask: Array, grid: Grid, encoding: Encoding
+    inventory: Inventory, rows: Array, mask: Array, grid: Grid, encoding: EncodingSpace
 ) -> Iterator[Finding]:
     """`rows` is (readout, kz and ky) on the grid, and `mask` is (frame, kz, ky, kx)."""
     yield from _echo_at_the_edge(inventory, rows, grid)

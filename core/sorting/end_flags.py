@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from aloha_mri.data.finding import WARNING, Finding, Rule
 from aloha_mri.data.readouts import Readouts
 from aloha_mri.mrd import Flag, Header
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.mrd.layout import FRAME_COUNTERS, Head
 from aloha_mri.sorting.lines import Key, Lines
 
@@ -26,7 +26,7 @@ class EndMark:
     readouts: Readouts
 
 
-def finished_by(head: Head, unfinished: Mapping[Key, Lines], encoding: Encoding) -> list[Key]:
+def finished_by(head: Head, unfinished: Mapping[Key, Lines], encoding: EncodingSpace) -> list[Key]:
     flagged = Key.of(head)
 
     def is_last(counter: str) -> bool:
@@ -45,7 +45,7 @@ def finished_by(head: Head, unfinished: Mapping[Key, Lines], encoding: Encoding)
     )
 
 
-def _reaches_limits(lines: Lines, encoding: Encoding) -> bool:
+def _reaches_limits(lines: Lines, encoding: EncodingSpace) -> bool:
     averages, limit = encoding.limits.get("average"), encoding.limits.get("kspace_encode_step_2")
     if averages and lines.averages < averages.count:
         return False

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from aloha_mri.data.finding import WARNING, Findings, Rule
-from aloha_mri.mrd.header import Encoding, Space
+from aloha_mri.mrd.header import EncodingSpace, Space
 from aloha_mri.sorting.grid import Grid
 
 NO_FOV = Rule("no-fov", WARNING, "the header lacks a field of view; taking the pixels as 1 mm")
@@ -131,7 +131,7 @@ RULES: tuple[Callable[[Dimension], Dimension], ...] = (
 )
 
 
-def geometry(grid: Grid, encoding: Encoding) -> tuple[tuple[float, ...], Space]:
+def geometry(grid: Grid, encoding: EncodingSpace) -> tuple[tuple[float, ...], Space]:
     """The grid's (z, y, x) field of view, and the image. The grid gets the findings."""
     extents = []
     for index, axis in enumerate(grid.axes):

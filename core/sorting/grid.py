@@ -9,7 +9,7 @@ from aloha_mri.data.calibration import Entries
 from aloha_mri.data.finding import MARK, WARNING, Finding, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.sorting.bucket import Bucket
 from aloha_mri.sorting.centre import CENTRE_FROM_DATA, Evidence
 from aloha_mri.sorting.inventory import Inventory
@@ -115,7 +115,7 @@ def lay_out(inventory: Inventory, bucket: Bucket, centres: Sequence[int | None],
     return grid
 
 
-def _compare_sizes(grid: Grid, inventory: Inventory, encoding: Encoding) -> Iterator[Finding]:
+def _compare_sizes(grid: Grid, inventory: Inventory, encoding: EncodingSpace) -> Iterator[Finding]:
     lengths, centres = (inventory.heads[name].astype(np.int64) for name in ("number_of_samples", "center_sample"))
     stated, longest = encoding.encoded.matrix, lengths.max()
     if ((centres == 0) | (centres >= lengths)).any():

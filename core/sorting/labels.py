@@ -9,7 +9,7 @@ from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.data.readouts import Readouts, is_imaging
 from aloha_mri.mrd import Header
 from aloha_mri.mrd.diffusion import Diffusion
-from aloha_mri.mrd.header import Encoding, Limit
+from aloha_mri.mrd.header import EncodingSpace, Limit
 from aloha_mri.mrd.layout import FRAME_COUNTERS
 from aloha_mri.mrd.messages import notices
 from aloha_mri.sorting.end_flags import EndMark
@@ -73,7 +73,7 @@ class Labels:
             counters[STEPS[1]] = steps & 0xFFFF
         return block
 
-    def _with_limits(self, encoding: Encoding) -> Encoding:
+    def _with_limits(self, encoding: EncodingSpace) -> EncodingSpace:
         if not self._volumes_as_sets:
             return encoding
         limits = {name: limit for name, limit in encoding.limits.items() if name != self._diffusion.counter}

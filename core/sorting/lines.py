@@ -12,9 +12,9 @@ from aloha_mri.data.readouts import LABELS, Readouts
 from aloha_mri.data.spool import PLACE, Spool
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.mrd.layout import Head
-from aloha_mri.mrd.trajectory import OffTheGrid, Row, is_row, level_of, path_of, row_of
+from aloha_mri.mrd.trajectory import Row, UnevenRows, is_row, level_of, path_of, row_of
 from aloha_mri.sorting.steps import STEPS, find_steps, signed
 from aloha_mri.trajectories.columns import distinct_levels
 
@@ -103,32 +103,32 @@ class Lines:
     def lengths(self) -> set[int]:
         return set(self.records["head"]["number_of_samples"].tolist())
 
-    def on_the_grid(self, encoding: Encoding) -> Array | None:
+    def on_the_grid(self, encoding: EncodingSpace) -> Array | None:
         """(readout, kz and ky), or None if a stored trajectory leaves the grid."""
         try:
             return find_steps(self.counters, self.rows, encoding) if self.all_rows else None
-        except OffTheGrid:
+        except UnevenRows:
             return None
 
-    def steps(self, encoding: Encoding) -> Array:
+    def steps(self, encoding: EncodingSpace) -> Array:
         """(readout, kz and ky). For non-Cartesian readouts, these are the counters."""
         steps = self.on_the_grid(encoding)
         return signed(self.counters.astype(np.int64)) if steps is None else steps
 
-    def positions(self, encoding: Encoding) -> Array:
+    def positions(self, encoding: EncodingSpace) -> Array:
         """One number for each readout, with its partition above and its line in the lower 16 bits."""
         steps = (self.steps(encoding) + 0x8000) & 0xFFFF
         return np.asarray(steps[:, 0] << 16 | steps[:, 1])
 
-    def pattern(self, encoding: Encoding) -> Array:
+    def pattern(self, encoding: EncodingSpace) -> Array:
         return np.unique(self.positions(encoding))
 
-    def order(self, encoding: Encoding) -> Array:
+    def order(self, encoding: EncodingSpace) -> Array:
         """The pattern, in the order of first arrival."""
         positions = self.positions(encoding)
         return positions[np.sort(np.unique(positions, return_index=True)[1])]
 
-    def partitions(self, encoding: Encoding) -> Array:
+    def partitions(self, encoding: EncodingSpace) -> Array:
         counted = np.unique(self.positions(encoding) >> 16)
         if len(counted) == 1 and not self.all_rows and self._levels and encoding.encoded.matrix[0] > 1:
             return np.arange(len(distinct_levels(np.array(self._levels))))
@@ -140,7 +140,7 @@ def readouts_of(groups: Sequence[Lines], spool: Spool) -> Readouts:
     return Readouts(records["head"], records["place"], spool)
 
 
-def steps_of(groups: Sequence[Lines], encoding: Encoding) -> Array:
+def steps_of(groups: Sequence[Lines], encoding: EncodingSpace) -> Array:
     """(readout, kz and ky) on one grid for all."""
     on_the_grid = all(not lines.paths or lines.on_the_grid(encoding) is not None for lines in groups)
     firsts = accumulate(map(len, groups), initial=0)

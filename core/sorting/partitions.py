@@ -15,7 +15,7 @@ from aloha_mri.data.finding import MARK, WARNING, Findings, Rule
 from aloha_mri.data.spool import Spool
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding, Limit
+from aloha_mri.mrd.header import EncodingSpace, Limit
 from aloha_mri.mrd.layout import FRAME_COUNTERS
 from aloha_mri.sorting.bucket import Numbered
 from aloha_mri.sorting.centre import OVERSHOOT
@@ -136,7 +136,7 @@ def meaning_of(stack: Stack) -> Meaning:
     return next((meaning for rule in RULES if (meaning := rule(stack))), Meaning.UNKNOWN)
 
 
-def suspect_counter(encoding: Encoding) -> str | None:
+def suspect_counter(encoding: EncodingSpace) -> str | None:
     """The counter that may hold the header's partitions, should the readouts have none."""
     size, limits = encoding.encoded.matrix[0], encoding.limits
     if size < FEWEST_PARTITIONS:
@@ -152,7 +152,7 @@ def in_order(keys: Iterable[Key], counter: str) -> list[Key]:
 
 
 def judge(
-    images: Mapping[Key, Lines], encoding: Encoding, spool: Spool, on_a_worker: Callable[..., Any]
+    images: Mapping[Key, Lines], encoding: EncodingSpace, spool: Spool, on_a_worker: Callable[..., Any]
 ) -> tuple[str, Meaning | None, Findings]:
     """The counter that tells these images apart, and what it holds: None if it makes no stack."""
     suspect, first = suspect_counter(encoding) or "slice", min(images)
@@ -201,7 +201,7 @@ def move_to_partitions(heads: Array, counter: str, position: Array) -> None:
     heads["position"], heads["idx"][STEPS[0]], heads["idx"][counter] = position, heads["idx"][counter], 0
 
 
-def limits_for(meaning: Meaning, counter: str, encoding: Encoding) -> Encoding:
+def limits_for(meaning: Meaning, counter: str, encoding: EncodingSpace) -> EncodingSpace:
     """The header's encoding, as it should have been written."""
     limits = dict(encoding.limits)
     limits.pop(STEPS[0], None)

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.mrd.trajectory import Row, grid_steps
 
 STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")
@@ -19,7 +19,7 @@ def signed(counter: _Counter) -> _Counter:
     return (counter ^ 0x8000) - 0x8000
 
 
-def find_steps(counters: Array, rows: Mapping[int, Row], encoding: Encoding) -> Array:
+def find_steps(counters: Array, rows: Mapping[int, Row], encoding: EncodingSpace) -> Array:
     """(readout, kz and ky) from counters of that shape. `rows` are those of the readouts with a trajectory."""
     steps = signed(counters.astype(np.int64))
     if not rows:

@@ -2,13 +2,24 @@
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Findings, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Flag
 from aloha_mri.solver.encodings.echo_train import EchoTrain
 
-_ZIGZAG_SHARE = 0.7  # of the steps from one readout to the next, in a scan whose header does not say EPI
-_JUMP = 3  # usual steps along ky, beyond which a new shot has begun
-_PAUSE_TICKS = 4  # and so it has after this much more than that many echoes' time
+EPI_BY_FLAGS = Rule(
+    "epi-by-flags",
+    CHOICE,
+    "the readouts alternate in direction, though the header does not say EPI; taking the scan as EPI",
+    share=0.7,  # of the steps from one readout to the next
+)
+SHOTS = Rule(
+    "epi-shots",
+    CHOICE,
+    "taking EPI's lines as {value} shots: one begins where ky jumps or turns back, or after a pause",
+    jump=3,  # usual steps along ky, or in time
+    pause=4,  # ticks, beyond that
+)
 
 
 def in_time_order(heads: Array) -> Array:
@@ -19,12 +30,12 @@ def are_backward(heads: Array) -> Array:
     return np.asarray((heads["flags"] & np.uint64(Flag.REVERSE.bit)) > 0)
 
 
-def zigzags(heads: Array) -> bool:
+def zigzags(heads: Array) -> Findings:
     backward = are_backward(heads)[in_time_order(heads)]
-    return len(heads) > 3 and bool(np.mean(backward[1:] != backward[:-1]) > _ZIGZAG_SHARE)
+    return EPI_BY_FLAGS.above(np.mean(backward[1:] != backward[:-1]), EPI_BY_FLAGS.share) if len(heads) > 3 else ()
 
 
-def find_trains(heads: Array, places: tuple[Array, ...], shape: tuple[int, ...]) -> EchoTrain | None:
+def find_echo_train(heads: Array, places: tuple[Array, ...], shape: tuple[int, ...]) -> EchoTrain | None:
     """`places` are each readout's (frame, kz, ky) in that `shape`. None if a line was read in both directions."""
     backward, forward, flagged = np.zeros(shape, bool), np.zeros(shape, bool), are_backward(heads)
     backward[*(each[flagged] for each in places)] = forward[*(each[~flagged] for each in places)] = True
@@ -49,8 +60,8 @@ def _beginnings(lines: Array, ticks: Array) -> Array:
     steps, waits = np.diff(lines), np.diff(ticks)
     if not len(steps):
         return np.ones(1, bool)
-    begins = np.abs(steps) > _JUMP * np.median(np.abs(steps))
-    begins |= waits > _JUMP * np.quantile(waits, 0.25) + _PAUSE_TICKS
+    begins = np.abs(steps) > SHOTS.jump * np.median(np.abs(steps))
+    begins |= waits > SHOTS.jump * np.quantile(waits, 0.25) + SHOTS.pause
     for at in np.flatnonzero(steps[1:] * steps[:-1] < 0):
         begins[at + 1] |= not begins[at]
-    return np.concatenate([[True], begins])
+    return np.concatenate([[True], begins & bool(SHOTS.above(1 + np.count_nonzero(begins), 1))])

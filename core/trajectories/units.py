@@ -11,7 +11,7 @@ import numpy as np
 
 from aloha_mri.data.finding import CHOICE, MARK, WARNING, Finding, Findings, Rule
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.header import Encoding, Space
+from aloha_mri.mrd.header import EncodingSpace, Space
 from aloha_mri.trajectories.shapes import are_rows
 
 Unit = Literal["per-pixel", "per-fov", "per-metre", "radians", "per-cm", "per-mm", "edge"]
@@ -102,7 +102,9 @@ class _Image(NamedTuple):
     encoded_fov: Array
 
 
-def find_scale(paths: Sequence[Array], encoding: Encoding, unit: Unit | None, size: int | None, readouts: int) -> Scale:
+def find_scale(
+    paths: Sequence[Array], encoding: EncodingSpace, unit: Unit | None, size: int | None, readouts: int
+) -> Scale:
     """`unit`, and the image's `size` along x, are the user's. One frame has so many `readouts`."""
     reach = np.maximum(np.max([np.abs(path).max(axis=0) for path in paths], axis=0), 1e-30)
     radius = max(float(np.hypot(*path.T).max()) for path in paths)
@@ -123,7 +125,7 @@ def find_scale(paths: Sequence[Array], encoding: Encoding, unit: Unit | None, si
     return Scale(chosen.unit, chosen.per_mm * image.fov, image.matrix, image.fov, findings + _lacks_a_fov(encoding))
 
 
-def spoke_scale(samples: float, encoding: Encoding, size: int | None, readouts: int) -> Scale:
+def spoke_scale(samples: float, encoding: EncodingSpace, size: int | None, readouts: int) -> Scale:
     """For spokes that are measured in samples, and have that many on their longer side."""
     image = _read_header(encoding, False, size, readouts)
     if image is None:
@@ -185,7 +187,7 @@ def _pairs(space: Space) -> tuple[Array, Array]:
     return np.array(space.matrix[:0:-1]), np.array(space.fov[:0:-1], float)
 
 
-def _read_header(encoding: Encoding, rows: bool, size: int | None, readouts: int) -> _Image | None:
+def _read_header(encoding: EncodingSpace, rows: bool, size: int | None, readouts: int) -> _Image | None:
     """None if it has no matrix. Writers often put the numbers of samples and readouts in its place."""
     (encoded, encoded_fov), (matrix, fov) = _pairs(encoding.encoded), _pairs(encoding.recon)
     if not matrix.all():
@@ -221,7 +223,7 @@ def _read_header(encoding: Encoding, rows: bool, size: int | None, readouts: int
     return _Image(matrix, fov, pixel, encoded_fov)
 
 
-def _has_two_pixel_sizes(encoding: Encoding, image: _Image) -> bool:
+def _has_two_pixel_sizes(encoding: EncodingSpace, image: _Image) -> bool:
     """Whether the encoded space looks like an image's, and yet was not believed."""
     encoded, fov = _pairs(encoding.encoded)
     if not (encoded.all() and fov.all()):
@@ -230,7 +232,7 @@ def _has_two_pixel_sizes(encoding: Encoding, image: _Image) -> bool:
     return math.isclose(*coarseness, rel_tol=_SAME) and not math.isclose(coarseness[0], 1, rel_tol=_SAME)
 
 
-def _without_a_matrix(paths: Sequence[Array], reach: float, encoding: Encoding, unit: Unit | None) -> Scale:
+def _without_a_matrix(paths: Sequence[Array], reach: float, encoding: EncodingSpace, unit: Unit | None) -> Scale:
     """A square image with the trajectory's resolution."""
     fov = encoding.recon.fov[2] or encoding.encoded.fov[2]
     step = max((float(np.quantile(np.hypot(*np.diff(path, axis=0).T), 0.9)) for path in paths), default=1.0)
@@ -246,5 +248,5 @@ def _without_a_matrix(paths: Sequence[Array], reach: float, encoding: Encoding, 
     return Scale(unit, np.full(2, factor), np.full(2, size), np.full(2, fov or float(size)), findings)
 
 
-def _lacks_a_fov(encoding: Encoding) -> Findings:
+def _lacks_a_fov(encoding: EncodingSpace) -> Findings:
     return NO_FOV.when(not (all(encoding.recon.fov[1:]) or all(encoding.encoded.fov[1:])))

@@ -10,12 +10,12 @@ from queue import SimpleQueue
 
 from aloha_mri.errors import AlohaError, CancelledError, DeviceError, LimitError, log, one_line, where
 from aloha_mri.gadgets.engine.executor import Solved
-from aloha_mri.server.workers.orders import Cancel, Logged, Order, Pause
+from aloha_mri.server.workers.orders import CancelOrder, Logged, Order, Pause
 from aloha_mri.server.workers.running import Runner
 from aloha_mri.solver.device import SelfTest, self_test
 
 
-class _Link(logging.Handler):
+class _ServerLink(logging.Handler):
     """It carries the log too."""
 
     def __init__(self, connection: Connection) -> None:
@@ -63,7 +63,7 @@ class _Link(logging.Handler):
         try:
             while True:
                 message = self._connection.recv()
-                if isinstance(message, Cancel):
+                if isinstance(message, CancelOrder):
                     self._cancelled.add(message.number)
                 else:
                     self._inbox.put(message)
@@ -73,7 +73,7 @@ class _Link(logging.Handler):
 
 
 def main(descriptor: str, device: str, without_kernels: str, tests_cpu: str) -> None:
-    link = _Link(Connection(int(descriptor)))
+    link = _ServerLink(Connection(int(descriptor)))
     with suppress(OSError):
         try:
             untested = device == "cpu" and not tests_cpu

@@ -13,7 +13,7 @@ class Order(NamedTuple):
     warnings: tuple[str, ...]
 
 
-class Cancel(NamedTuple):
+class CancelOrder(NamedTuple):
     number: int  # of an order, which may have ended
 
 

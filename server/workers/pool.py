@@ -53,7 +53,7 @@ class Worker(Protocol):
 
 
 @dataclass(eq=False)
-class _Waiting:
+class _Queued:
     job: Job | Task
     future: Future[Solved] = field(default_factory=Future)
 
@@ -67,11 +67,11 @@ class Lease:
         self._pool, self.scan_id = pool, scan_id
         self.capacity = sum(MOST_JOINED if worker.kind == "cuda" else 1 for worker in pool.workers)
         self.gpu_pace = 0.0  # bytes of samples a second, in this scan's last batch
-        self.waiting: deque[_Waiting] = deque()
+        self.waiting: deque[_Queued] = deque()
         self.closed = False
 
     def submit(self, job: Job | Task) -> Future[Solved]:
-        task = _Waiting(job)
+        task = _Queued(job)
         with self._pool.changed:
             if self.closed:
                 raise CancelledError("the scan was cancelled")
@@ -81,7 +81,7 @@ class Lease:
             self._pool.changed.notify_all()
         return task.future
 
-    def take(self, most: int) -> list[_Waiting]:
+    def take(self, most: int) -> list[_Queued]:
         """The next job, and the like ones that are already waiting behind it, up to `most`. It never waits for more."""
         tasks = [self.waiting.popleft()]
         for task in list(self.waiting) if most > 1 else ():
@@ -90,7 +90,7 @@ class Lease:
                 self.waiting.remove(task)
         return tasks
 
-    def give_back(self, tasks: list[_Waiting]) -> None:
+    def give_back(self, tasks: list[_Queued]) -> None:
         with self._pool.changed:
             if not self.waiting:
                 self._pool.turns.appendleft(self)
@@ -168,14 +168,14 @@ class Pool:
             self._run(index, tasks, lease)
             del tasks  # or their arrays would stay until the next job
 
-    def _take(self, lease: Lease, most: int) -> list[_Waiting]:
+    def _take(self, lease: Lease, most: int) -> list[_Queued]:
         self.turns.remove(lease)
         tasks = lease.take(most)
         if lease.waiting:
             self.turns.append(lease)
         return tasks
 
-    def _run(self, index: int, tasks: list[_Waiting], lease: Lease) -> None:
+    def _run(self, index: int, tasks: list[_Queued], lease: Lease) -> None:
         jobs, paused = [task.job for task in tasks], self.working_for[index]
         self.working_for[index] = lease.scan_id
         try:

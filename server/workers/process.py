@@ -15,7 +15,7 @@ from aloha_mri.errors import AlohaError, CancelledError, DeviceError
 from aloha_mri.gadgets.engine.executor import Solved, taken_over
 from aloha_mri.server.logs import log, scan_log
 from aloha_mri.server.workers.batches import Work
-from aloha_mri.server.workers.orders import Cancel, Logged, Order, Pause
+from aloha_mri.server.workers.orders import CancelOrder, Logged, Order, Pause
 from aloha_mri.server.workers.pool import (
     MOST_GPU_LOSSES,
     Turn,
@@ -155,7 +155,7 @@ class ProcessWorker:
                 while not turn.cancelled() and not connection.poll(0.1):
                     pass
                 if turn.cancelled():
-                    connection.send(Cancel(number))
+                    connection.send(CancelOrder(number))
                     if not connection.poll(_CANCEL_SECONDS):
                         raise EOFError  # it did not listen, so it is killed and replaced
                 if isinstance(answer := connection.recv(), Logged):

@@ -21,7 +21,7 @@ from aloha_mri.mrd import Acquisition, Flag, Image, Notice, Waveform
 from aloha_mri.mrd.layout import WAVEFORM_HEAD, new_head
 from aloha_mri.server.workers.pool import Pool
 from aloha_mri.simulate.epi import EpiSimulation
-from aloha_mri.simulate.offgrid import OffGridSimulation
+from aloha_mri.simulate.noncartesian import NonCartesianSimulation
 from aloha_mri.solver import Options, complete, plan
 from support.plugin import python_path
 from support.scans import assert_same_images, difference, edit, noise_lines, run, scan
@@ -57,7 +57,7 @@ def simulated(kind):
         return made.header, [*noise, pulse, edit(first, add=[Flag.DUMMY]), first, *lines]
     made = {
         "epi": lambda: EpiSimulation((20, 20), 2),
-        "radial": lambda: OffGridSimulation("radial", (20, 20), 2, acceleration=1.5),
+        "radial": lambda: NonCartesianSimulation("radial", (20, 20), 2, acceleration=1.5),
         "volume": lambda: scan((16, 4), 2, partitions=12, mask=np.add.outer(range(12), range(16)) % 5 != 0),
         "full": lambda: scan((16, 16), 2, slices=2),
         "gaps": lambda: scan((24, 32), 2, mask=np.arange(24) % 8 != 1),

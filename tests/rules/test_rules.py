@@ -37,6 +37,9 @@ def test_a_rule_fires_in_its_case_unless_it_is_off(rule):
     assert rule not in fired(CASES[rule], {rule})
 
 
+SPIKE = "spike-outshines-echo"  # which `spike` turns off too
+
+
 def spiked():
     kspace = phantom_kspace((48, 40), 4)
     kspace[:, 7, 12] += 30 * np.abs(kspace).max()
@@ -49,8 +52,8 @@ def test_a_rule_is_turned_off_in_any_chain_and_the_image_says_so(chain):
     (repaired,), (raw,) = (
         run(made.header, made, chain, p).images for p in ({}, {"rules.skip": " Spike,no-noise-scan"})
     )
-    assert {"spike", "no-noise-scan"} <= set(repaired.rules) and "AlohaRulesSkipped" not in repaired.meta
-    assert not {"spike", "no-noise-scan"} & set(raw.rules)
+    assert {SPIKE, "no-noise-scan"} <= set(repaired.rules) and "AlohaRulesSkipped" not in repaired.meta
+    assert not {SPIKE, "spike", "no-noise-scan"} & set(raw.rules)
     assert raw.meta["AlohaRulesSkipped"] == ["no-noise-scan", "spike"]
     assert raw.data.min() > 0.5 * raw.data.max() > repaired.data.min()  # the spike outshines the object
 
@@ -84,9 +87,9 @@ def test_info_says_what_recon_then_does(options, tmp_path):
     assert remarks(said) == remarks(told)
     assert ("UNRELIABLE" in said) == (not facts["reliable"])
     assert set(re.findall(r"(?m)^([a-z\d-]+) \(\w+\): ", explained)) == set(facts["findings"])
-    assert ("spike" in facts["findings"]) == ("repair.enabled=false" not in options)
+    assert (SPIKE in facts["findings"]) == ("repair.enabled=false" not in options)
     if not options:
-        assert re.search(r"(?m)^spike \(warning\): .*line 50.*; measured \S+; threshold \S+$", explained)
+        assert re.search(rf"(?m)^{SPIKE} \(warning\): .*; measured \S+; threshold \S+$", explained)
 
 
 def test_a_server_lists_and_skips_them_as_recon_does(server, tmp_path):
@@ -95,4 +98,4 @@ def test_a_server_lists_and_skips_them_as_recon_does(server, tmp_path):
         cli("recon", path, "-o", tmp_path / "here.npy", *options)
         cli("replay", path, "-o", tmp_path / "there.npy", "--server", server.zmq, *options)
         here, there = (set(json.loads((tmp_path / f"{at}.json").read_text())["findings"]) for at in ("here", "there"))
-        assert here == there and ("spike" in here) == (not options)
+        assert here == there and (SPIKE in here) == (not options)

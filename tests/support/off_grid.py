@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from aloha_mri.fourier import nmse
-from aloha_mri.simulate.offgrid import OffGridSimulation
+from aloha_mri.simulate.noncartesian import NonCartesianSimulation
 from support.scans import edit, run
 
 SIZE = 32
@@ -15,7 +15,7 @@ SIZE = 32
 @cache
 def simulated(kind="radial", shape=(SIZE, SIZE), coils=3, **more):
     """The simulation and its readouts."""
-    scan = OffGridSimulation(kind, shape, coils, **more)
+    scan = NonCartesianSimulation(kind, shape, coils, **more)
     return scan, list(scan)
 
 

@@ -1,4 +1,4 @@
-"""Turns waiting readouts off the grid into a buffer: their samples, and the k-space that gridding makes of them."""
+"""Turns waiting non-Cartesian readouts into a buffer: their samples, and the k-space that gridding makes of them."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition
-from aloha_mri.mrd.header import Encoding, Space
+from aloha_mri.mrd.header import EncodingSpace, Space
 from aloha_mri.mrd.messages import Meta
 from aloha_mri.mrd.trajectory import path_of
 from aloha_mri.sorting.assembly import Placing
@@ -23,7 +23,7 @@ from aloha_mri.sorting.geometry import geometry
 from aloha_mri.sorting.grid import Grid
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.noncartesian.planes import sort_into_planes
-from aloha_mri.sorting.noncartesian.tracing import Choices, Readouts, Tracer, Traces
+from aloha_mri.sorting.noncartesian.tracing import Choices, Interleaves, Tracer, Trajectory
 from aloha_mri.sorting.placement import Axis
 from aloha_mri.sorting.steps import STEPS
 from aloha_mri.trajectories.columns import Column, third_column
@@ -41,16 +41,16 @@ def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, c
     coils, partitions = inventory.coils, _partitions(lines, steps[:, 0], encoding, choices.third_column, grid)
     grid.add_axis(partitions, inventory.energy, bucket, placing.centres[0], calibration.scan)
     tracer = Tracer(encoding, choices, bucket.key.grid, calibration)
-    traces = tracer.trace(Readouts(lines, frame_of, partitions, bucket.numbers))
-    kept, paths, spikes, doubts = without_spikes(traces.data, traces.paths)
-    traces = traces._replace(data=kept, paths=paths)
+    trajectory = tracer.trace(Interleaves(lines, frame_of, partitions, bucket.numbers))
+    kept, paths, spikes, doubts = without_spikes(trajectory.data, trajectory.paths)
+    trajectory = trajectory._replace(data=kept, paths=paths)
 
-    shape = calibration.scan.settle(("grid", bucket.key.grid), lambda: _grid_shape(traces))
+    shape = calibration.scan.settle(("grid", bucket.key.grid), lambda: _grid_shape(trajectory))
     grid.axes += [Axis(size, 0, slice(0, size), True) for size in shape]
     check_memory("a k-space buffer (coils, frames, kz, ky, kx)", (coils, count, *grid.shape), placing.limit)
-    fov, recon = geometry(grid, _as_traced(encoding, traces))
+    fov, recon = geometry(grid, _as_traced(encoding, trajectory))
     rows = partitions + grid.axes[0].shift
-    samples = sort_into_planes(traces, frame_of, rows)
+    samples = sort_into_planes(trajectory, frame_of, rows)
     data, mask = samples.gridded(count, grid.shape), samples.visited(count, grid.shape)
     extent = grid.extent_of(mask, axes=1)
 
@@ -63,16 +63,16 @@ def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, c
     for row, findings in spikes.items():
         frames[frame_of[row]] = frames[frame_of[row]].found(*findings)
     buffer = KSpace(data, mask, extent, tuple(frames), fov, recon, encoding=samples)
-    buffer = buffer.noted(AlohaTrajectory=traces.shape)
-    if traces.delays:
-        figures = [f"{value:z.3f}" for value in traces.delays]
+    buffer = buffer.noted(AlohaTrajectory=trajectory.shape)
+    if trajectory.delays:
+        figures = [f"{value:z.3f}" for value in trajectory.delays]
         found: Meta = {"AlohaGradientDelays": figures[:3], "AlohaEddyPhases": figures[3:]}
         buffer = replace(buffer, meta=buffer.meta | found)
-    return buffer.found(*traces.scale.findings, *grid.findings, *doubts).with_frames(frames)
+    return buffer.found(*trajectory.scale.findings, *grid.findings, *doubts).with_frames(frames)
 
 
 def _partitions(
-    lines: Sequence[Acquisition], counted: Array, encoding: Encoding, column: Column | None, grid: Grid
+    lines: Sequence[Acquisition], counted: Array, encoding: EncodingSpace, column: Column | None, grid: Grid
 ) -> Array:
     """Each readout's partition: by the trajectory's kz, which outranks the counters."""
     stored = [path for line in lines if (path := path_of(line)) is not None]
@@ -83,22 +83,22 @@ def _partitions(
     return counted if steps is None else steps + encoding.centre(STEPS[0])
 
 
-def _grid_shape(traces: Traces) -> tuple[int, int]:
+def _grid_shape(trajectory: Trajectory) -> tuple[int, int]:
     """(ky, kx): the image's matrix, unless that is interpolated."""
-    radius = max(float(np.hypot(*(path / traces.scale.matrix).T).max()) for path in traces.paths)
+    radius = max(float(np.hypot(*(path / trajectory.scale.matrix).T).max()) for path in trajectory.paths)
     share = 2 * radius if 2 * radius < _INTERPOLATED else 1
-    nx, ny = (min(size, max(4, 2 * math.ceil(share * size / 2 - 0.01))) for size in traces.scale.matrix.tolist())
+    nx, ny = (min(size, max(4, 2 * math.ceil(share * size / 2 - 0.01))) for size in trajectory.scale.matrix.tolist())
     return ny, nx
 
 
-def _as_traced(encoding: Encoding, traces: Traces) -> Encoding:
+def _as_traced(encoding: EncodingSpace, trajectory: Trajectory) -> EncodingSpace:
     """The header's z, with the plane that the trajectory was scaled to."""
-    matrix, fov = traces.scale.matrix[::-1].tolist(), traces.scale.fov[::-1].tolist()
+    matrix, fov = trajectory.scale.matrix[::-1].tolist(), trajectory.scale.fov[::-1].tolist()
     encoded, recon = (Space((old.matrix[0], *matrix), (old.fov[0], *fov)) for old in (encoding.encoded, encoding.recon))
     return replace(encoding, encoded=encoded, recon=recon)
 
 
-def _frame(arrival: Arrival, heads: Array, off_centre: Array, lost_share: float, encoding: Encoding) -> Frame:
+def _frame(arrival: Arrival, heads: Array, off_centre: Array, lost_share: float, encoding: EncodingSpace) -> Frame:
     """Gaps in the plane are for the solver to judge, whatever left them. `lost_share` is that of partitions."""
     limit = encoding.limits.get(STEPS[1])
     is_whole = limit and len(heads) >= limit.count * max(1, encoding.encoded.matrix[0])

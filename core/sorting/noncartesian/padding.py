@@ -2,15 +2,22 @@
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array
 
-_SHORTEST = 3  # samples. Fewer may be faint signal that was stored as integers.
+ZERO_PADDING = Rule(
+    "zero-padding",
+    CHOICE,
+    "non-Cartesian readouts begin or end with samples that are zero in every coil; leaving those out",
+    samples=3,  # fewer may be faint signal that was stored as integers
+)
 
 
 def measured_part(data: Array) -> slice:
-    """Of (coil, sample): without the samples at either end that are exactly zero in every coil."""
-    filled = np.flatnonzero(data.any(axis=0))
-    if len(filled) < _SHORTEST:
+    """Of (coil, sample)."""
+    filled, least = np.flatnonzero(data.any(axis=0)), ZERO_PADDING.samples
+    if len(filled) < least:
         return slice(None)
-    first, stop = int(filled[0]), int(filled[-1]) + 1
-    return slice(first if first >= _SHORTEST else None, stop if data.shape[1] - stop >= _SHORTEST else None)
+    before, after = (count * (count >= least) for count in (int(filled[0]), data.shape[1] - 1 - int(filled[-1])))
+    is_padded = ZERO_PADDING.when(before or after, before + after, least)
+    return slice(before, data.shape[1] - after) if is_padded else slice(None)

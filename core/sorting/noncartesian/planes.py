@@ -9,7 +9,7 @@ from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array, to_image
 from aloha_mri.solver.encodings.noncartesian import NonCartesian
 from aloha_mri.solver.encodings.trajectory.plane import Plane
-from aloha_mri.sorting.noncartesian.tracing import Traces
+from aloha_mri.sorting.noncartesian.tracing import Trajectory
 
 UNMATCHED = Rule(
     "unmatched-readouts",
@@ -22,21 +22,21 @@ UNMATCHED = Rule(
 _SAME_PATH = 0.02  # grid steps
 
 
-def sort_into_planes(traces: Traces, frames: Array, rows: Array) -> NonCartesian:
+def sort_into_planes(trajectory: Trajectory, frames: Array, rows: Array) -> NonCartesian:
     """`rows` are the readouts' partitions on the grid."""
     measured = tuple(np.unique(rows).tolist())
     members = [np.flatnonzero(rows == row) for row in measured]
-    columns = _columns(traces.paths, frames, members) if len(members) > 1 else None
-    planes = [_plane(traces, frames, own) for own in (members if columns is None else columns)]
+    columns = _columns(trajectory.paths, frames, members) if len(members) > 1 else None
+    planes = [_plane(trajectory, frames, own) for own in (members if columns is None else columns)]
     if columns is not None:
         slices = to_image(np.stack([plane.samples for plane in planes]), (0,))
         planes = [Plane(samples, planes[0].positions, planes[0].frame) for samples in slices]
     return NonCartesian(tuple(planes), measured, transformed=columns is not None)
 
 
-def _plane(traces: Traces, frames: Array, chosen: Array) -> Plane:
-    paths = [traces.paths[index] for index in chosen]
-    samples = np.concatenate([traces.data[index] for index in chosen], axis=1)
+def _plane(trajectory: Trajectory, frames: Array, chosen: Array) -> Plane:
+    paths = [trajectory.paths[index] for index in chosen]
+    samples = np.concatenate([trajectory.data[index] for index in chosen], axis=1)
     return Plane(samples, np.concatenate(paths), np.repeat(frames[chosen], [len(path) for path in paths]))
 
 

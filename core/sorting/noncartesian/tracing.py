@@ -8,10 +8,11 @@ import numpy as np
 
 from aloha_mri.corrections.delays import Delays, estimate_delays
 from aloha_mri.data.calibration import Calibration
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.errors import InputError, UnsupportedError, one_line
 from aloha_mri.fourier import Array, power_profile
 from aloha_mri.mrd import Acquisition, Flag
-from aloha_mri.mrd.header import Encoding
+from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.mrd.trajectory import TURNED, path_of
 from aloha_mri.sorting.lines import Key
 from aloha_mri.sorting.noncartesian.padding import measured_part
@@ -22,8 +23,13 @@ from aloha_mri.trajectories.shapes import Shape, shape_of
 from aloha_mri.trajectories.units import Scale, Unit, find_scale, spoke_scale
 
 _MOST_JUDGED = 1024  # readouts from which a trajectory's unit, shape or angles are told
-_ECHO_SLIP = 6  # samples by which the brightest one may miss a spoke's middle, or its start
-_CLEAR_ECHO = 4  # times the median energy along the spokes
+SPOKE_ECHO = Rule(
+    "spoke-echo",
+    CHOICE,
+    "the spokes have their echo at sample {value}, and not where center_sample says; following the data",
+    slip=6,  # samples by which the brightest one may miss a spoke's middle, or its start
+    clear=4,  # times the median energy along the spokes
+)
 
 _Item = TypeVar("_Item")
 
@@ -38,16 +44,16 @@ class Choices(NamedTuple):
     delays: Literal["auto", "off"] | float | tuple[float, float] = "auto"
 
 
-class Readouts(NamedTuple):
+class Interleaves(NamedTuple):
     """Those of one buffer."""
 
     lines: Sequence[Acquisition]
     frames: Array
     partitions: Array
-    numbers: Array  # see `Numbers`
+    numbers: Array  # see `SpokeCounter`
 
 
-class Traces(NamedTuple):
+class Trajectory(NamedTuple):
     data: list[Array]  # each readout's (coil, sample), in the order of time
     paths: list[Array]  # each readout's (sample, kx and ky), in the image's grid steps
     scale: Scale
@@ -55,7 +61,7 @@ class Traces(NamedTuple):
     delays: Delays | None  # of the first readout, if they were allowed for
 
 
-def no_trajectory(encoding: Encoding) -> UnsupportedError:
+def no_trajectory(encoding: EncodingSpace) -> UnsupportedError:
     return UnsupportedError(
         f"the trajectory is '{one_line(encoding.trajectory, 40)}', but readouts store none that can be used; give it "
         "with --trajectory FILE, or for a radial scan set accumulator.angles to golden or uniform"
@@ -65,10 +71,10 @@ def no_trajectory(encoding: Encoding) -> UnsupportedError:
 class Tracer:
     """For one encoding space. Its first buffer settles the unit, so that all images agree."""
 
-    def __init__(self, encoding: Encoding, choices: Choices, grid: Hashable, calibration: Calibration) -> None:
+    def __init__(self, encoding: EncodingSpace, choices: Choices, grid: Hashable, calibration: Calibration) -> None:
         self._encoding, self._choices, self._grid, self._calibration = encoding, choices, grid, calibration
 
-    def trace(self, readouts: Readouts) -> Traces:
+    def trace(self, readouts: Interleaves) -> Trajectory:
         stored = [path for line in readouts.lines if (path := path_of(line)) is not None]
         if len(stored) == len(readouts.lines):
             paths = [path[:, :2] for path in stored]
@@ -89,16 +95,16 @@ class Tracer:
             if own:
                 data[at] = data[at] / np.complex64(own.phase(paths[at][-1] - paths[at][0]))
                 paths[at] = own.applied(paths[at])
-        return Traces(data, paths, scale, shape, delays[0])
+        return Trajectory(data, paths, scale, shape, delays[0])
 
-    def _stored_scale(self, paths: list[Array], readouts: Readouts) -> Scale:
+    def _stored_scale(self, paths: list[Array], readouts: Interleaves) -> Scale:
         judged = _some(paths)
         spreads = np.linalg.svd(np.concatenate(judged), compute_uv=False)
         if spreads[1] < 1e-4 * spreads[0] and len(paths) > 1:
             raise InputError("the trajectory has all readouts on one line of k-space; store each one's own kx and ky")
         return find_scale(judged, self._encoding, self._choices.unit, self._choices.matrix, _in_a_plane(readouts))
 
-    def _spokes(self, readouts: Readouts, angles: Angles) -> tuple[list[Array], Scale]:
+    def _spokes(self, readouts: Interleaves, angles: Angles) -> tuple[list[Array], Scale]:
         """Paths in samples. A positive step turns from the read direction towards the phase direction."""
         lengths = {line.data.shape[1] for line in readouts.lines}
         if len(lengths) > 1:
@@ -109,7 +115,7 @@ class Tracer:
         judged = bright[:_MOST_JUDGED]
         projections = np.array([projection(readouts.lines[index].data, centre) for index in judged])
         spokes = Spokes(projections, numbers[judged], counters[judged], readouts.frames[judged])
-        counts, whole = self._counts(counters), centre > _ECHO_SLIP
+        counts, whole = self._counts(counters), centre > SPOKE_ECHO.slip
         evidence = self._after_first_frame(spokes, readouts.lines[judged[0]])
         earlier, doubts = self._calibration.scan.get(("angles", self._grid), (None, ()))
         ordering = choose_ordering(angles, evidence, counts, whole, earlier)
@@ -138,7 +144,9 @@ class Tracer:
         limit, seen = self._encoding.limits.get(STEPS[1]), int(counters.max()) + 1
         return [seen] + ([limit.maximum + 1] if limit and limit.maximum >= seen else [])
 
-    def _delays(self, data: list[Array], paths: list[Array], readouts: Readouts, shape: Shape) -> list[Delays | None]:
+    def _delays(
+        self, data: list[Array], paths: list[Array], readouts: Interleaves, shape: Shape
+    ) -> list[Delays | None]:
         """Each readout's. Those of a train of echoes differ, since each follows other gradients."""
         if not isinstance(self._choices.delays, str):
             return [Delays(*np.broadcast_to(self._choices.delays, 2).tolist())] * len(data)
@@ -162,12 +170,12 @@ def _some(items: Sequence[_Item]) -> list[_Item]:
     return list(items) if len(items) <= _MOST_JUDGED else [items[index] for index in chosen.tolist()]
 
 
-def _in_a_plane(readouts: Readouts) -> int:
+def _in_a_plane(readouts: Interleaves) -> int:
     """The number of readouts in the first frame and partition."""
     return int(((readouts.frames == readouts.frames[0]) & (readouts.partitions == readouts.partitions[0])).sum())
 
 
-def _brightest_partition(readouts: Readouts) -> Array:
+def _brightest_partition(readouts: Interleaves) -> Array:
     """The indices of its readouts."""
     partitions, which = np.unique(readouts.partitions, return_inverse=True)
     if len(partitions) == 1:
@@ -180,12 +188,13 @@ def _echo(spokes: Sequence[Acquisition]) -> int:
     """The sample at k = 0: the header's, the middle or the first, whichever the data bear out."""
     profile = np.sum([power_profile(spoke.data) for spoke in spokes], axis=0)
     peak, stated = int(profile.argmax()), int(spokes[0].head["center_sample"])
-    if profile[peak] <= _CLEAR_ECHO * np.median(profile):  # as in an empty slice
+    if profile[peak] <= SPOKE_ECHO.clear * np.median(profile):  # as in an empty slice
         return stated if 0 < stated < len(profile) else len(profile) // 2
-    return next((at for at in (stated, len(profile) // 2, 0) if abs(at - peak) <= _ECHO_SLIP), peak)
+    found = next((at for at in (stated, len(profile) // 2, 0) if abs(at - peak) <= SPOKE_ECHO.slip), peak)
+    return found if SPOKE_ECHO.when(found != stated, found, stated) else stated
 
 
-def _places(readouts: Readouts) -> tuple[Array, Array]:
+def _places(readouts: Interleaves) -> tuple[Array, Array]:
     """Each spoke's place in the scan and in its frame: by the line counters, as far as they tell spokes apart."""
     counters = np.array([line.counter(STEPS[1]) for line in readouts.lines])
     averages = np.array([line.counter("average") for line in readouts.lines])

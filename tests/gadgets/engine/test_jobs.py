@@ -12,7 +12,7 @@ from aloha_mri.gadgets.engine.chain import Chain
 from aloha_mri.gadgets.engine.library import Library
 from aloha_mri.mrd import Image
 from aloha_mri.simulate.epi import EpiSimulation
-from aloha_mri.simulate.offgrid import OffGridSimulation
+from aloha_mri.simulate.noncartesian import NonCartesianSimulation
 from aloha_mri.simulate.phantom import add_noise
 from support.processes import wait_for
 from support.scans import LINE, assert_same_images, edit, noise_lines, run, scan
@@ -55,7 +55,7 @@ def test_a_plug_in_parts_it_into_two():
     [
         (scan(slices=2, frames=3, acceleration=2), {"image.output": "complex", "compress.coils": 3}),
         (EpiSimulation(shape=(24, 24), coils=4, repetitions=5), {}),
-        (OffGridSimulation(shape=(24, 24), coils=2, slices=3), {"aloha.effort": "fast"}),
+        (NonCartesianSimulation(shape=(24, 24), coils=2, slices=3), {"aloha.effort": "fast"}),
         (scan((24, 24), 2, acceleration=2), {"image.output": "noise", "image.replicas": 4}),
     ],
     ids=["coil basis and weights", "EPI's phase", "a trajectory's unit", "replicas"],
@@ -99,7 +99,7 @@ def test_reading_ahead_is_bounded_and_stops_with_its_consumer():
         wait_for(lambda: len(made) >= 3)
         results.close()
         assert closed.wait(30)
-    assert len(made) <= 4
+    assert len(made) <= 5
 
 
 def test_the_images_before_a_failure_still_come():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aloha_mri.simulate.masks import regular_lines
-from aloha_mri.simulate.offgrid import OffGridSimulation
+from aloha_mri.simulate.noncartesian import NonCartesianSimulation
 from aloha_mri.simulate.phantom import add_noise, phantom_kspace
 from aloha_mri.simulate.scan import Simulation
 from support.scans import noise_lines, picture, run
@@ -46,7 +46,7 @@ def test_it_follows_the_noise_through_the_solver_and_leaves_the_image_alone():
 
 
 def test_off_the_grid():
-    radial = OffGridSimulation(shape=(24, 24), coils=4, noise=SIGMA)
+    radial = NonCartesianSimulation(shape=(24, 24), coils=4, noise=SIGMA)
     repeats = [by_content(replace(radial, seed=seed), "magnitude", "fft")[0]["magnitude"] for seed in range(12)]
     inside = repeats[0] > 0.3 * repeats[0].max()
     expected = np.var(repeats, axis=0, ddof=1)[inside].mean()

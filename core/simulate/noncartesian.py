@@ -24,7 +24,7 @@ _BLOCK = 512  # samples that are summed at a time
 
 
 @dataclass(frozen=True)
-class OffGridSimulation:
+class NonCartesianSimulation:
     """Pixels are 1 mm. The trajectory is stored in cycles a pixel, and knows nothing of the delays."""
 
     kind: Literal["radial", "spiral"] = "radial"

@@ -1,6 +1,6 @@
 """Radial and spiral scans: against BART, on held-back spokes, on random trajectories, and on Cartesian masks.
 
-    python benchmarks/offgrid.py [--data FOLDER] [--sections bart held-back random cartesian]
+    python benchmarks/noncartesian.py [--data FOLDER] [--sections bart held-back random cartesian]
 
 The folder holds offgrid/NAME.h5 with the true magnitudes as NAME.npy, and Cartesian cases in cases/.
 """
