@@ -1,4 +1,4 @@
-"""Writes the tables of gadgets, chains and settings from the code: `make docs`. With --check, only compares."""
+"""Writes the tables of gadgets, chains, rules and settings from the code: `make docs`. With --check, only compares."""
 
 import json
 import re
@@ -11,11 +11,30 @@ from pydantic import BaseModel
 
 from aloha_mri.gadgets import Gadget
 from aloha_mri.gadgets.engine.catalogue import BUILT_IN
-from aloha_mri.gadgets.engine.library import BUILT_IN_FOLDER
+from aloha_mri.gadgets.engine.library import BUILT_IN_FOLDER, DEFAULT_CHAIN, Library
+from aloha_mri.gadgets.rules import all_rules
 from aloha_mri.server.settings import Settings
 from aloha_mri.toml_file import read_toml
 
 FOLDER = Path(__file__).parent
+_SUBJECTS = {
+    "Reading a file": ["core/readers/**/*.py"],
+    "Readouts, the header and the grid": [
+        "gadgets/select.py",
+        "core/corrections/readout.py",
+        "gadgets/accumulator.py",
+        "core/sorting/*.py",
+    ],
+    "Non-Cartesian trajectories": [
+        "core/trajectories/*.py",
+        "core/sorting/noncartesian/*.py",
+        "core/corrections/delays.py",
+    ],
+    "Noise and damage": ["core/corrections/*.py", "core/corrections/spikes/*.py", "core/corrections/motion/*.py"],
+    "EPI": ["core/corrections/epi/*.py"],
+    "The sampling and the solver": ["core/solver/**/*.py", "core/imaging/completing.py"],
+    "Images and output": ["core/imaging/*.py", "gadgets/*.py", "core/output/*.py"],
+}
 _SPOKEN = {"state_dir": "`~/.local/state/aloha-mri`"}
 
 
@@ -45,16 +64,36 @@ def gadgets() -> Iterator[str]:
             yield table(gadget)
 
 
+def rules() -> Iterator[str]:
+    defined = dict(all_rules())
+    for title, folders in _SUBJECTS.items():
+        yield f"\n### {title}\n\n| Rule | Kind | What it says | Thresholds |\n|---|---|---|---|"
+        for path in (path for pattern in folders for path in sorted(FOLDER.parent.glob(pattern))):
+            for name in re.findall(r'= Rule\(\s*"([^"]+)"', path.read_text()):
+                if rule := defined.pop(name, None):
+                    text = re.sub(r"\{(\w+)[^}]*\}", r"*\1*", rule.text).replace("|", "\\|")
+                    figures = ", ".join(f"{key} {_figure(value)}" for key, value in rule.thresholds.items())
+                    yield f"| [`{name}`](../{path.relative_to(FOLDER.parent)}) | {rule.severity} | {text} | {figures} |"
+    assert not defined, f"add the subject of {list(defined)}"
+
+
+def _figure(value: object) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
 def main() -> str | None:
     chains = [f"| `{path.stem}` | {read_toml(path)['description']} |" for path in BUILT_IN_FOLDER.glob("*.toml")]
+    default = ", ".join(name for name, _ in Library().chain(DEFAULT_CHAIN).steps)
     parts = {
         "chains": "\n".join(
             ["| Chain | What it does |", "|---|---|", *sorted(chains, key=lambda row: row.split("`")[1])]
         ),
+        "default": f"`{DEFAULT_CHAIN}` is: {default}.",
         "gadgets": "\n\n".join(gadgets()),
         "settings": table(Settings),
+        "rules": "\n".join(rules()).strip(),
     }
-    for page in (FOLDER / "gadgets.md", FOLDER / "settings.md"):
+    for page in (FOLDER / "gadgets.md", FOLDER / "settings.md", FOLDER / "rules.md"):
         old = page.read_text()
         new = re.sub(
             r"(?s)(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", lambda m: f"{m[1]}{parts[m[2]]}\n{m[3]}", old

@@ -1,8 +1,9 @@
 """Turns rules off."""
 
+import re
 from difflib import get_close_matches
 from importlib import import_module
-from pkgutil import walk_packages
+from pathlib import Path
 from typing import Annotated
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -12,16 +13,16 @@ from aloha_mri.data.finding import DEFINED, Rule, ids_in
 from aloha_mri.errors import one_line
 from aloha_mri.gadgets.engine.gadget import Gadget, Kind, Messages, ScanContext
 
-_SUBJECTS = "readers", "sorting", "trajectories", "corrections", "solver", "imaging", "output"
+_DEFINES_ONE = re.compile(rb"^\w+ = Rule\(", re.MULTILINE)
 
 
 def all_rules() -> dict[str, Rule]:
-    """A rule is defined where it is applied, so all those modules are imported."""
-    for subject in _SUBJECTS:
-        package = import_module(f"{aloha_mri.__name__}.{subject}")
-        for module in walk_packages(package.__path__, f"{package.__name__}."):
-            if ".kernels" not in module.name:
-                import_module(module.name)
+    """A rule is defined where it is applied, so those modules are imported. Those of the gadgets already are."""
+    top = Path(aloha_mri.__file__).parent
+    for path in (path for path in sorted(top.rglob("*.py")) if _DEFINES_ONE.search(path.read_bytes())):
+        import_module(
+            ".".join([aloha_mri.__name__, *path.relative_to(top).with_suffix("").parts]).removesuffix(".__init__")
+        )
     return DEFINED
 
 

@@ -15,18 +15,13 @@ from aloha_mri.mrd.epi import names_epi
 from aloha_mri.mrd.layout import END_FLAGS
 from aloha_mri.mrd.messages import notices
 from aloha_mri.mrd.trajectory import is_row
-from aloha_mri.output.sequence import is_siemens
+from aloha_mri.output.sequence import RAW_DATA_CORRECTION, is_siemens
 from aloha_mri.sorting.end_flags import EndMark
 
 UNNAMED_TRAJECTORY = Rule(
     "unnamed-trajectory",
     WARNING,
     "the header names no trajectory; taking it as Cartesian, unless the readouts store one",
-)
-RAW_DATA_CORRECTION = Rule(
-    "raw-data-correction",
-    WARNING,
-    "some lines ask for the scanner's raw-data correction factors, which are not applied",
 )
 
 _NOT_IMAGING = {

@@ -5,13 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aloha_mri.data.finding import CHOICE, Rule
+from aloha_mri.data.finding import CHOICE, WARNING, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Header, Image
 from aloha_mri.mrd.layout import TICK_SECONDS
 
 DAY_SECONDS = 86400
 
+RAW_DATA_CORRECTION = Rule(
+    "raw-data-correction",
+    WARNING,
+    "some lines ask for the scanner's raw-data correction factors, which are not applied",
+)
 IDLE_TI = Rule(
     "idle-inversion-time",
     CHOICE,

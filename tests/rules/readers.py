@@ -131,7 +131,7 @@ def _(folder):
     return opened(stream(folder, ({}, [*LINES, Image(new_head(IMAGE_HEAD), np.ones((1, 1, 2, 2), "f4"))])))
 
 
-@case("siemens-raw-correction")
+@case("raw-data-correction")
 def _(folder):
     pytest.importorskip("twixtools")
     from support import siemens

@@ -78,7 +78,7 @@ def test_info_says_what_recon_then_does(options, tmp_path):
     kspace[:, 50, 9] += 30 * np.abs(kspace).max()
     path = saved(tmp_path / "a.h5", Simulation(kspace[None, :, None, None], np.ones(64, bool)))
     told = cli("recon", path, "-o", tmp_path / "out.npy", *options).stderr
-    facts = json.loads((tmp_path / "out.json").read_text())
+    facts = json.loads((tmp_path / "out.npy.json").read_text())
     said, explained = (cli("info", path, *options, *more).stdout.decode() for more in ((), ("--explain",)))
 
     def remarks(text):
@@ -97,5 +97,7 @@ def test_a_server_lists_and_skips_them_as_recon_does(server, tmp_path):
     for options in ((), ("--set", "rules.skip=spike")):
         cli("recon", path, "-o", tmp_path / "here.npy", *options)
         cli("replay", path, "-o", tmp_path / "there.npy", "--server", server.zmq, *options)
-        here, there = (set(json.loads((tmp_path / f"{at}.json").read_text())["findings"]) for at in ("here", "there"))
+        here, there = (
+            set(json.loads((tmp_path / f"{at}.npy.json").read_text())["findings"]) for at in ("here", "there")
+        )
         assert here == there and (SPIKE in here) == (not options)

@@ -9,11 +9,12 @@ from typing import BinaryIO
 import numpy as np
 from twixtools.hdr_def import MultiRaidFileHeader
 
-from aloha_mri.data.finding import WARNING, Findings, Rule
+from aloha_mri.data.finding import Findings
 from aloha_mri.errors import InputError, UnsupportedError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header
 from aloha_mri.mrd.files import BLOCK
+from aloha_mri.output.sequence import RAW_DATA_CORRECTION
 from aloha_mri.readers.damage import READ_FAULTS, damaged
 from aloha_mri.readers.reader import ScanReader
 from aloha_mri.readers.siemens.blocks import COUNTERS, Measurement, bits, read_samples, to_flags, to_heads, walk
@@ -30,12 +31,6 @@ _OF_THE_IMAGE = (
     Flag.REVERSE,
 )  # a line with any other flag is not
 _ADJUSTMENT_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
-
-RAW_CORRECTION = Rule(
-    "siemens-raw-correction",
-    WARNING,
-    "some lines ask for the scanner's raw-data correction factors, which are not applied",
-)
 
 
 def measurements_in(path: Path, vb: bool) -> list[ScanReader]:
@@ -71,7 +66,7 @@ class SiemensScan(ScanReader):
                 f"{self._path} is a multiband scan, whose slices would lie on top of each other; "
                 "use another reconstruction"
             )
-        return RAW_CORRECTION.when(self._seen.mask & bits("RAWDATACORRECTION"))
+        return RAW_DATA_CORRECTION.when(self._seen.mask & bits("RAWDATACORRECTION"))
 
     def readouts(self) -> Iterator[Acquisition]:
         with self._path.open("rb") as file:
