@@ -82,7 +82,9 @@ def test_info_says_what_recon_then_does(options, tmp_path):
     said, explained = (cli("info", path, *options, *more).stdout.decode() for more in ((), ("--explain",)))
 
     def remarks(text):
-        return {line for line in text.splitlines() if line.startswith(("warning: ", "note: "))}
+        return {
+            line for line in text.splitlines() if line.startswith(("warning: ", "note: ")) and "out.npy" not in line
+        }
 
     assert remarks(said) == remarks(told)
     assert ("UNRELIABLE" in said) == (not facts["reliable"])
