@@ -106,6 +106,7 @@ class Archive:
         self._entity = AE("ARCHIVE")
         self._entity.require_called_aet = True
         self._entity.add_supported_context(MRImageStorage)
+        self._server = None
 
     @property
     def address(self):
@@ -123,11 +124,17 @@ class Archive:
 
     def start(self):
         handlers = [(evt.EVT_C_STORE, self._store), (evt.EVT_ACCEPTED, self._count)]
-        self._entity.start_server(("127.0.0.1", self.port), block=False, evt_handlers=handlers)
+        self._server = self._entity.start_server(("127.0.0.1", self.port), block=False, evt_handlers=handlers)
         return self
 
     def close(self):
-        self._entity.shutdown()
+        """Not with AE.shutdown(): that aborts rejected associations too, which raises in their threads."""
+        for association in self._entity.active_associations:
+            if association.is_established:
+                association.abort()
+        if self._server:
+            self._server.shutdown()
+            self._server = None
 
     def _count(self, event):
         self.associations += 1
