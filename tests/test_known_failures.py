@@ -10,6 +10,8 @@ import numpy as np
 import psutil
 import pydicom
 import pytest
+from rules import noise
+from rules.sorting import SCANS, figures
 
 from aloha_mri.errors import AlohaError, CancelledError, ConfigError, LimitError
 from aloha_mri.gadgets import ScanContext
@@ -61,9 +63,8 @@ def test_a_hanging_gadget_shows_as_running_and_can_be_cancelled(client, server):
 
 
 def test_a_missing_noise_dependency_is_a_warning():
-    path = "measurementInformation/measurementDependency"
-    result = run(header_with(CLEAN.header, {f"{path}/dependencyType": "Noise", f"{path}/measurementID": "9"}), CLEAN)
-    assert "not whitened" in result.warnings
+    result = run(*noise.SCANS["missing-noise-scan"]())
+    assert "missing-noise-scan" in result.rules
     assert difference(result.pixels, truth(CLEAN)) < 1e-5
 
 
@@ -104,13 +105,13 @@ def test_tiny_values_do_not_become_black_integers_and_zeros_are_reported():
         run(sparse.header, [edit(x, x.data * scale) for x in sparse], "aloha-integer") for scale in (1e-9, 1, 0)
     )
     assert abs(tiny.pixels.astype(int) - usual.pixels).max() <= 2 < usual.pixels.mean()
-    assert "all zero" in zero.warnings
+    assert "black-image" in zero.rules
 
 
 def test_sampling_that_the_method_cannot_unfold_is_explained():
     hopeless = scan(mask=regular_lines(48, 4, 0)[:, 0])
     result = run(hopeless.header, hopeless)
-    assert "regular" in result.warnings.lower()
+    assert "no-calibration" in result.rules
     assert not result.images[0].reliable
 
 
@@ -119,15 +120,15 @@ def test_a_wrong_centre_in_a_partial_fourier_volume_is_found_or_overridden():
     lines = [edit(line, **{PARTITION: line.counter(PARTITION) - 8}) for line in volume]
     wrong = header_with(volume.header, limit(PARTITION, maximum=23, center=23))
     found, stated = (run(wrong, lines, parameters=choice) for choice in (None, {"accumulator.centre_partition": 8}))
-    assert "at partition 23, the data at 8" in found.warnings
+    assert figures(found, "centre-from-data") == (8, 23)
     for result in (found, stated):
         assert difference(result.pixels, run(volume.header, volume).pixels) < 1e-4
 
 
 def test_a_flat_scan_that_claims_two_partitions_gives_one_image():
-    result = run(header_with(CLEAN.header, space("encoded", z=2) | space("recon", z=2)), CLEAN)
+    result = run(*SCANS["one-partition"]())
     assert result.pixels.shape == (48, 40)
-    assert "taking the scan as 2-D" in result.warnings
+    assert "one-partition" in result.rules
 
 
 def test_interleaved_slices_with_no_flags_stay_apart():

@@ -3,6 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from rules.sorting import SCANS, figures, interleaved_echoes
 
 from aloha_mri.errors import InputError, LimitError
 from aloha_mri.gadgets import KSpace, ScanContext
@@ -66,7 +67,7 @@ def test_random_lines_numbered_from_an_offset_are_centred_on_their_peak():
     clean = scan(acceleration=2)
     result = run(clean.header, SPOILERS["numbered from 500"](list(clean)))
     assert_same_images(result.images, run(clean.header, clean).images)
-    assert "at line 24, the data at 524" in result.warnings
+    assert figures(result, "centre-from-data") == (524, 24)
 
 
 def test_the_mask_is_explicit_so_a_zero_in_some_coils_stays_measured():
@@ -103,10 +104,9 @@ def test_a_flag_on_the_last_echo_releases_all_echoes():
 
 def test_a_late_line_gives_a_warning_and_a_corrected_image():
     clean = scan()
-    lines = list(clean)
-    result = run(clean.header, [*lines[:20], *lines[21:], lines[20]], "fft")
+    result = run(*SCANS["late-lines"](), "fft")
     first, corrected = result.images
-    assert "corrected image" in result.warnings
+    assert "late-lines" in result.rules
     assert (first.replaces, corrected.replaces) == (None, (0, 1))
     assert (corrected.series, corrected.index) == (first.series, first.index)
     assert difference(corrected.data, truth(clean)) < 1e-5
@@ -169,33 +169,32 @@ def test_the_data_overrule_wrong_or_missing_sizes(changes):
     clean = scan()
     result = run(header_with(clean.header, changes), clean)
     assert difference(result.pixels, truth(clean)) < 1e-5
-    assert "the data need 40 x 48" in result.warnings
+    assert "matrix-from-data" in result.rules and "40 x 48" in result.warnings
 
 
 def test_echoes_under_one_counter_are_never_guessed():
     clean = scan(frames=3)
-    header = header_with(clean.header, limit("repetition", maximum=0))
-    lines = [edit(x, flags=0, repetition=0, **{LINE: 3 * x.counter(LINE) + x.counter("repetition")}) for x in clean]
+    header, lines = interleaved_echoes()
     guessed = run(header, lines)
     assert not guessed.images[0].reliable
-    assert "is 40 x 48, but the data need 40 x 144" in guessed.warnings
+    assert figures(guessed, "interleaved-echoes")[0] == pytest.approx(144 / 48)
     stated = run(header, lines, parameters={"accumulator.echoes": 3})
     assert [difference(image.data, truth(clean, frame=i)) < 1e-5 for i, image in enumerate(stated.images)] == [True] * 3
 
 
 @pytest.mark.parametrize(
-    ("spoil", "cause"),
+    ("spoil", "rule"),
     [
-        (lambda lines: lines[:20], "stop short of the centre"),
-        (lambda lines: [*lines[:40], Interrupted()], "broke off"),
-        (lambda lines: [edit(x, sign * x.data, flags=0) for x in lines for sign in (1, 1j)], "repeated lines disagree"),
-        (lambda lines: [edit(x, position=(0, 0, 9 * (x.counter(LINE) % 2))) for x in lines], "different positions"),
+        (lambda lines: lines[:20], "short-of-centre"),
+        (lambda lines: [*lines[:40], Interrupted()], "broke-off"),
+        (lambda lines: [edit(x, sign * x.data, flags=0) for x in lines for sign in (1, 1j)], "repeats-disagree"),
+        (lambda lines: [edit(x, position=(0, 0, 9 * (x.counter(LINE) % 2))) for x in lines], "mixed-positions"),
     ],
 )
-def test_data_that_would_make_a_plausible_wrong_image_mark_it(spoil, cause):
+def test_data_that_would_make_a_plausible_wrong_image_mark_it(spoil, rule):
     clean = scan()
     result = run(clean.header, spoil(list(clean)))
-    assert cause in result.warnings
+    assert rule in result.rules
     assert not result.images[0].reliable
     assert result.images[0].meta["ImageComments"].startswith("UNRELIABLE")
 
@@ -229,3 +228,9 @@ def test_clinical_headers(real_data, name, coils, lines, samples, buffer_shape, 
     ((buffer, _),) = buffers(header, readouts)
     assert (buffer.data.shape, buffer.extent[1], buffer.warnings) == ((coils, 1, 1, *buffer_shape), extent, ())
     assert run(header, readouts).pixels.shape == image_shape
+
+
+@pytest.mark.parametrize("more", [{}, {"slices": 3}, {"frames": 3}, {"partitions": 8}, {"acceleration": 2}], ids=str)
+def test_a_clean_scan_lists_only_that_it_has_no_noise_lines(more):
+    clean = scan(**more)
+    assert run(clean.header, clean).rules == {"no-noise-scan"}

@@ -37,7 +37,8 @@ def test_a_multi_slice_scan_cut_at_every_readout(order, flags):
         begun, unfinished = ({line.counter("slice") for line in part} for part in (lines[:count], lines[count:]))
         assert {image.counters["slice"] for image in result.images} == begun
         assert {counters["slice"] for counters in unmarked} >= begun - unfinished
-        assert ("announces 3 slices" in result.warnings) == (len(begun) < 3)
+        missing = [(each.value, each.threshold) for each in result.findings if each.rule == "missing-images"]
+        assert missing == [(len(begun), 3)] * (len(begun) < 3)
 
 
 def test_segmented_frames_cut_at_every_second_readout():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from rules.sorting import SCANS, as_planes, figures, in_fft_order, numbered_in_turn, rounded_zeros
 
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import nmse, to_image, to_kspace
@@ -82,7 +83,7 @@ def test_diffusion_volumes_stay_apart_and_carry_their_weighting(counter, first):
 
 def test_a_volume_beyond_the_diffusion_table_gets_no_b_value():
     result = run(diffusion_header("segment"), [edit(line, segment=3) for line in CLEAN])
-    assert "no b-value" in result.warnings
+    assert "no-b-value" in result.rules
     assert "DiffusionBValue" not in result.images[0].meta
 
 
@@ -95,36 +96,35 @@ def test_each_measurement_gets_its_own_series(interleaved):
 
 
 def test_an_id_that_numbers_the_readouts_splits_nothing():
-    lines = [edit(line, measurement_uid=index) for index, line in enumerate(CLEAN)]
-    assert are_right(run(CLEAN.header, lines).images, [truth(CLEAN)])
+    assert are_right(run(*SCANS["running-ids"]()).images, [truth(CLEAN)])
 
 
 @pytest.mark.parametrize(
-    ("gain", "noise", "counted", "warning", "reliable"),
+    ("gain", "noise", "counted", "rule", "reliable"),
     [
         (1, 0, False, "", True),
         (1, 0.003, True, "", True),
         (1, 0.5, True, "", True),
-        (0.9, 0.003, True, "more than noise", True),
-        (0.8, 0.003, False, "disagree", False),
-        (0.6, 0.03, True, "disagree", False),
+        (0.9, 0.003, True, "repeats-differ", True),
+        (0.8, 0.003, False, "repeats-disagree", False),
+        (0.6, 0.03, True, "repeats-disagree", False),
     ],
 )
-def test_repeats_are_compared_with_their_noise(gain, noise, counted, warning, reliable):
+def test_repeats_are_compared_with_their_noise(gain, noise, counted, rule, reliable):
     repeats = [
         edit(line, add_noise(line.data * gain**n, noise, 48 * n + line.counter(LINE)), flags=0, average=n * counted)
         for n in range(2)
         for line in CLEAN
     ]
     result = run(CLEAN.header, repeats)
-    assert warning in result.warnings if warning else not result.warnings
+    assert rule in result.rules if rule else not result.warnings
     assert result.images[0].reliable == reliable
 
 
 @pytest.mark.parametrize("gain", [1, 0.985])
 def test_the_least_difference_is_reported_between_repeats_that_a_user_counter_tells_apart(gain):
     repeats = [edit(line, line.data * gain**n, flags=0, user=np.eye(8)[3] * n) for n in range(2) for line in CLEAN]
-    assert ("more than noise" in run(CLEAN.header, repeats).warnings) == (gain < 1)
+    assert ("repeats-differ" in run(CLEAN.header, repeats).rules) == (gain < 1)
 
 
 def test_lines_that_are_turned_in_their_plane_are_marked():
@@ -152,22 +152,20 @@ def test_lines_of_zeros_are_missing(sparse):
     padded = Simulation(sparse.kspace * mask, np.ones(1, bool))
     result = run(sparse.header, padded)
     assert_same_images(result.images, run(sparse.header, sparse).images)
-    assert "exactly zero" in result.warnings
+    assert "zero-lines" in result.rules
 
 
 @pytest.mark.parametrize("step", [2, 4])
 def test_lines_of_zeros_that_a_transform_has_rounded_are_marked(step):
-    rounded = to_kspace(to_image(CLEAN.kspace * regular_lines(48, step, 12)))
-    (image,) = run(CLEAN.header, Simulation(rounded, CLEAN.mask), "fft").images
-    assert not image.reliable
-    assert "many lines hold almost nothing" in " ".join(image.warnings)
+    (image,) = run(*rounded_zeros(step), "fft").images
+    assert not image.reliable and "near-zero-lines" in image.rules
 
 
 @pytest.mark.parametrize("measured", [np.arange(40) >= 10, regular_lines(40, 2, 12)[:, 0]], ids=["echo", "columns"])
 def test_zeros_within_lines_are_missing(measured):
     result = run(CLEAN.header, [edit(line, line.data * measured) for line in CLEAN])
     assert are_right(result.images, [truth(CLEAN)], 0.004)
-    assert "samples within lines are exactly zero" in result.warnings
+    assert "zero-samples" in result.rules
 
 
 def test_zeros_within_the_lines_of_an_oversampled_volume_are_missing():
@@ -229,13 +227,9 @@ def test_a_simulators_jitter_a_density_weight_and_an_empty_trajectory_change_not
 
 
 def test_a_trajectory_that_turns_back_on_each_line_is_followed_with_a_warning():
-    def stored(line):
-        order = slice(None, None, (-1) ** line.counter(LINE))
-        return traced(edit(line, line.data[:, order]), line.counter(LINE) - 24, kx=np.arange(-20, 20)[order])
-
-    result = run(CLEAN.header, map(stored, CLEAN))
+    result = run(*SCANS["bipolar-trajectory"]())
     assert are_right(result.images, [truth(CLEAN)])
-    assert "both directions" in result.warnings
+    assert "bipolar-trajectory" in result.rules
 
 
 @pytest.mark.parametrize(("counter", "apart"), [("slice", 0), ("slice", 5), ("contrast", 0)])
@@ -250,17 +244,9 @@ def test_partitions_in_another_counter_make_a_volume(counter, apart, first):
 
     result = run(header, map(moved, volume))
     assert are_right(result.images, [run(volume.header, volume).pixels])
-    assert f"the {counter} counter holds the partitions" in result.warnings
+    assert "partitions-in-counter" in result.rules and f"the {counter} counter" in result.warnings
     for count in range(24, 24 * (10 - first), 48):
         assert not any(image.reliable for image in run(header, map(moved, list(volume)[:count]), "fft").images)
-
-
-def as_planes(counter, number, announced=16):
-    """A volume's header and readouts, with `number(kz)` in another counter. None leaves a partition out."""
-    volume = scan((24, 16), partitions=16)
-    header = header_with(volume.header, limit(PARTITION, maximum=0, center=0) | limit(counter, maximum=announced - 1))
-    numbered = ((line, number(line.counter(PARTITION))) for line in volume)
-    return header, [edit(line, **{PARTITION: 0, counter: n & 0xFFFF}) for line, n in numbered if n is not None]
 
 
 @pytest.mark.parametrize(("counter", "first", "announced"), [("slice", -8, 16), ("repetition", -8, 16), ("set", 0, 1)])
@@ -288,25 +274,20 @@ def test_slices_and_frames_under_a_header_with_any_z_stay_reliable(size):
 
 @pytest.mark.parametrize("axis", [-3, -2, -1])
 def test_kspace_in_an_ffts_own_order_is_marked(axis):
-    volume = scan((24, 16), partitions=16)
-    wrapped = Simulation(np.fft.ifftshift(volume.kspace, axis), volume.mask)
-    (image,) = run(wrapped.header, wrapped, "fft").images
-    assert not image.reliable and "fftshift" in " ".join(image.warnings)
+    (image,) = run(*in_fft_order(axis), "fft").images
+    assert not image.reliable and "echo-at-edge" in image.rules
 
 
 def test_swapped_line_and_partition_counters_are_marked():
-    volume = scan((24, 16), partitions=12)
-    lines = [edit(line, **{LINE: line.counter(PARTITION), PARTITION: line.counter(LINE)}) for line in volume]
-    (image,) = run(volume.header, lines, "fft").images
-    assert not image.reliable and "swap the two counters" in " ".join(image.warnings)
+    (image,) = run(*SCANS["swapped-counters"](), "fft").images
+    assert not image.reliable and "swapped-counters" in image.rules
 
 
 @pytest.mark.parametrize("centre", [0, 12])
 def test_an_accelerated_scan_whose_lines_are_counted_in_turn_is_marked(centre):
-    sparse = scan(mask=regular_lines(48, 2, centre)[:, 0])
-    header = header_with(sparse.header, {"encoding/parallelImaging/accelerationFactor/kspace_encoding_step_1": 2})
-    (image,) = run(header, [edit(line, **{LINE: n}) for n, line in enumerate(sparse)]).images
-    assert not image.reliable and "counters skip none" in " ".join(image.warnings)
+    header, lines = numbered_in_turn(centre)
+    (image,) = run(header, lines).images
+    assert not image.reliable and "numbered-in-turn" in image.rules
     assert are_right(run(header, CLEAN).images, [truth(CLEAN)])
 
 
@@ -314,7 +295,7 @@ def test_an_accelerated_scan_whose_lines_are_counted_in_turn_is_marked(centre):
 def test_a_whole_echo_outranks_a_wrong_center_sample(stated):
     result = run(CLEAN.header, [edit(line, center_sample=stated) for line in CLEAN])
     assert are_right(result.images, [truth(CLEAN)])
-    assert f"center_sample puts the echo at {stated}" in result.warnings
+    assert figures(result, "echo-misstated")[0] == abs(stated - 20)
 
 
 @pytest.mark.parametrize("partitions", [0, 7])
@@ -329,9 +310,8 @@ def test_slices_whose_count_is_in_the_headers_z_stay_slices(partitions, phase):
 
 
 def test_slices_in_the_partition_counter_are_marked():
-    lines = [edit(x, flags=0, slice=0, position=(0, 0, 0), **{PARTITION: x.counter("slice")}) for x in THREE]
-    (image,) = run(THREE.header, lines).images
-    assert not image.reliable and "may be slices" in " ".join(image.warnings)
+    (image,) = run(*SCANS["slices-as-partitions"]()).images
+    assert not image.reliable and "slices-as-partitions" in image.rules
 
 
 def test_negative_counters_are_unwrapped_on_both_axes():
@@ -387,43 +367,45 @@ def test_neither_a_sharp_echo_nor_tagging_is_a_spike(pattern):
 
 
 @pytest.mark.parametrize(
-    ("changes", "warning"),
+    ("changes", "rule"),
     [
-        (space("encoded", fov_x=0.2, fov_y=0.24) | space("recon", fov_x=0.2, fov_y=0.24), "no scanner makes"),
-        (space("encoded", fov_x=2e5, fov_y=24e4) | space("recon", fov_x=2e5, fov_y=24e4), "no scanner makes"),
-        (space("recon", fov_z=0.005), "no scanner makes"),
-        (space("recon", fov_x=0.04, fov_y=0.048), "thousandfold"),
+        (space("encoded", fov_x=0.2, fov_y=0.24) | space("recon", fov_x=0.2, fov_y=0.24), "odd-pixels"),
+        (space("encoded", fov_x=2e5, fov_y=24e4) | space("recon", fov_x=2e5, fov_y=24e4), "odd-pixels"),
+        (space("recon", fov_z=0.005), "odd-pixels"),
+        (space("recon", fov_x=0.04, fov_y=0.048), "fov-in-metres"),
     ],
 )
-def test_a_field_of_view_in_another_unit_is_reported(changes, warning):
+def test_a_field_of_view_in_another_unit_is_reported(changes, rule):
     result = run(header_with(CLEAN.header, changes), CLEAN)
-    assert warning in result.warnings
+    assert rule in result.rules
     assert difference(result.pixels, truth(CLEAN)) < 1e-5
 
 
 @pytest.mark.parametrize(
-    ("name", "chain", "marked", "warning"),
+    ("name", "chain", "marked", "rule"),
     [
-        ("cine_extra_phase", "aloha", [12], "no samples of its own"),
+        ("cine_extra_phase", "aloha", [12], "frame-lacks-centre"),
         ("complete_phases_marked", "fft", [12], "zero-filled"),
         ("diffusion_in_user_counter", "aloha", [], ""),
         ("two_measurements_in_one_table", "aloha", [], ""),
-        ("skipped_lines_stored_as_zeros", "aloha", [], "exactly zero"),
+        ("skipped_lines_stored_as_zeros", "aloha", [], "zero-lines"),
         ("trajectory_centre_out", "aloha", [], ""),
         ("cartesian_named_other", "aloha", [], ""),
-        ("partitions_in_slice_counter", "aloha", [], "holds the partitions"),
-        ("negative_line_numbers", "aloha", [], "the data at 0"),
-        ("stops_before_the_centre", "aloha", [2], "stop short"),
-        ("spike_taken_for_centre", "aloha", [], "a spike"),
-        ("field_of_view_in_metres", "aloha", [], "no scanner makes"),
+        ("partitions_in_slice_counter", "aloha", [], "partitions-in-counter"),
+        ("negative_line_numbers", "aloha", [], "centre-from-data"),
+        ("stops_before_the_centre", "aloha", [2], "short-of-centre"),
+        ("spike_taken_for_centre", "aloha", [], "spike-outshines-echo"),
+        ("field_of_view_in_metres", "aloha", [], "odd-pixels"),
         ("moved_table", "aloha", [], ""),
     ],
 )
-def test_reported_faults(real_data, name, chain, marked, warning):
+def test_reported_faults(real_data, name, chain, marked, rule):
     with ScanFile(real_data / "faults" / f"{name}.mrd") as file:
         result = run(file.header, file, chain)
     assert [index for index, image in enumerate(result.images) if not image.reliable] == marked
-    assert warning in result.warnings if warning else not result.warnings
+    assert rule in result.rules if rule else not result.warnings
+    if name == "negative_line_numbers":
+        assert figures(result, rule)[0] == 0
     truths = np.load(real_data / "faults" / f"{name}.npy").reshape(len(result.images), -1)
     for image, right in zip(result.images, truths, strict=True):
         pixels = image.data.ravel()

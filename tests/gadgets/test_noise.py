@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from rules.noise import DEPENDENCY
 
 from aloha_mri.corrections.noise_store import NoiseRecord, NoiseStore
 from aloha_mri.mrd import parse_header
@@ -8,10 +9,6 @@ from support.scans import difference, edit, header_with, noise_lines, run, scan,
 ROOT = np.array([[3, 0, 0, 0], [1j, 2, 0, 0], [0, 0.5, 1, 0], [0.2, 0, 0.3j, 0.4]])
 KSPACE = {"image.output": "kspace"}
 BANDWIDTH = "acquisitionSystemInformation/relativeReceiverNoiseBandwidth"
-DEPENDENCY = {
-    "measurementInformation/measurementDependency/dependencyType": "Noise",
-    "measurementInformation/measurementDependency/measurementID": "../17",
-}
 
 
 def with_coil_names(header, names):
@@ -43,7 +40,7 @@ def test_noise_in_mid_scan_or_with_a_dead_coil():
 def test_useless_noise_leaves_the_data_alone_and_says_so(root, cause):
     clean = scan()
     result = run(clean.header, [*noise_lines(next(iter(clean)), root), *clean])
-    assert cause in result.warnings
+    assert "bad-noise-scan" in result.rules and cause in result.warnings
     assert difference(result.pixels, truth(clean)) < 1e-5
 
 
@@ -57,7 +54,7 @@ def test_an_earlier_noise_scan_is_found_by_id_and_reordered_by_coil_name(tmp_pat
 
     later = with_coil_names(header_with(clean.header, DEPENDENCY), "abcd")
     assert difference(run(later, clean, noise_store=store).pixels, run(later, [*noise, *clean]).pixels) < 1e-5
-    assert "not whitened" in run(later, clean, noise_store=NoiseStore(store.folder, "another owner")).warnings
+    assert "missing-noise-scan" in run(later, clean, noise_store=NoiseStore(store.folder, "another owner")).rules
 
 
 def test_the_store_is_bounded(tmp_path):

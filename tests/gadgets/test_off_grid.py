@@ -41,7 +41,7 @@ def test_spokes_that_are_called_cartesian_are_marked_with_the_remedy(partitions)
     made, lines = simulated(partitions=partitions)
     header = parse_header(made.header.xml.replace(">radial<", ">cartesian<").replace(">goldenangle<", ">cartesian<"))
     result = run(header, [stored(line) for line in lines], "fft")
-    assert "as spokes do" in result.warnings and not result.images[0].reliable
+    assert "spokes-as-lines" in result.rules and not result.images[0].reliable
     assert run(header, [stored(line) for line in lines], "fft", {"accumulator.angles": "golden"}).images[0].reliable
 
 
@@ -97,7 +97,8 @@ def with_gadget(gadget):
 def test_what_a_plug_in_does_to_the_data_is_never_ignored():
     changed = run(SPARSE.header, SPOKES, with_gadget(Doubling()))
     assert difference(changed.pixels, 2 * gridded(SPARSE.header, SPOKES).pixels) < 1e-5
-    assert "a gadget changed the gridded data" in changed.warnings and not changed.images[0].reliable
+    assert "unsolvable-trajectory-has-gaps" in changed.rules and not changed.images[0].reliable
+    assert "a gadget changed" in changed.warnings
     mixed = run(SPARSE.header, SPOKES, with_gadget(Doubling(mixes=True)))
     assert difference(mixed.pixels, 2 * run(SPARSE.header, SPOKES).pixels) < 1e-4
 
@@ -106,7 +107,8 @@ def test_what_a_plug_in_does_to_the_data_is_never_ignored():
 def test_admm_says_that_it_only_grids(acceleration):
     made, lines = simulated(acceleration=acceleration)
     result = run(made.header, lines, "aloha-admm")
-    assert "only gridded" in result.warnings and "irls" in result.warnings
+    rule = "unsolvable-trajectory" if acceleration == 1 else "unsolvable-trajectory-has-gaps"
+    assert rule in result.rules and "irls" in result.warnings
     assert result.images[0].reliable == (acceleration == 1)
 
 

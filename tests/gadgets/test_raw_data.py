@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rules.sorting import SCANS
 
 from aloha_mri.errors import UnsupportedError
 from aloha_mri.fourier import nmse, resize, to_image, to_kspace
@@ -61,8 +62,7 @@ def test_each_way_that_a_header_names_epi(changes):
 
 def test_epi_and_spokes_are_told_from_the_data_alone():
     clean = scan()
-    zigzag = [edit(x, x.data[:, ::-1], add=[Flag.REVERSE]) if x.counter(LINE) % 2 else x for x in clean]
-    assert run(clean.header, zigzag).images[0].meta["AlohaEpiCorrection"] == "aloha"
+    assert run(*SCANS["epi-by-flags"]()).images[0].meta["AlohaEpiCorrection"] == "aloha"
 
     def with_trajectory(path):
         return [replace(edit(x, trajectory_dimensions=2), trajectory=path(x.counter(LINE))) for x in clean]
@@ -96,7 +96,7 @@ def test_an_asymmetric_echo_is_placed_even_if_its_centre_is_unset(centre):
     lines = [edit(line, line.data[:, 12:], center_sample=centre) for line in clean]
     result = run(clean.header, lines, parameters={"image.output": "kspace"} | ZERO_FILLED)
     assert difference(result.pixels, clean.kspace * (np.arange(40) >= 12)) < 1e-6
-    assert ("center_sample" in result.warnings) == (centre == 0)
+    assert ("echo-unstated" in result.rules) == (centre == 0)
 
 
 @pytest.mark.parametrize("factor", [2, 1.5])
@@ -120,8 +120,8 @@ def test_phase_oversampling_and_reduced_phase_resolution_reach_the_recon_matrix(
 
 
 def test_a_recon_matrix_that_throws_samples_away_is_reported():
-    clean = scan()
-    assert "keeps 20 of 40 samples along x" in run(header_with(clean.header, space("recon", x=20)), clean).warnings
+    found = [(each.value, each.place) for each in run(*SCANS["squeezed"]()).findings if each.rule == "squeezed"]
+    assert found == [(20, "x")]
 
 
 @pytest.mark.parametrize("acceleration", [1, 2])
@@ -169,9 +169,6 @@ def test_interleaved_frames_calibrate_each_other():
 
 
 def test_siemens_lines_that_ask_for_raw_data_correction_stay_in_the_image():
-    clean = scan()
-    header = header_with(clean.header, {"acquisitionSystemInformation/systemVendor": "SIEMENS"})
-    lines = [edit(x, add=[Flag.SURFACE_COIL_CORRECTION] * (20 <= x.counter(LINE) < 28)) for x in clean]
-    result = run(header, lines)
-    assert nmse(result.pixels, truth(clean)) < 1e-10
-    assert "raw-data correction" in result.warnings
+    result = run(*SCANS["raw-data-correction"]())
+    assert nmse(result.pixels, truth(scan())) < 1e-10
+    assert "raw-data-correction" in result.rules

@@ -43,7 +43,8 @@ def test_round_phantoms_come_out_round_with_dark_corners(real_data, name, count,
 def test_pulseq_scans_with_wrong_headers(real_data):
     wrong_size = reconstructed(real_data / "scans/pulseq_160052.h5")
     assert wrong_size.pixels.shape == (128, 128)
-    assert "is 64 x 64, but the data need 128 x 128" in wrong_size.warnings
+    assert "matrix-from-data" in wrong_size.rules
+    assert wrong_size.warnings.index("64 x 64") < wrong_size.warnings.index("128 x 128")
     path = real_data / "scans/pulseq_gre_3echo.h5"
     assert not reconstructed(path).images[0].reliable
     echoes = reconstructed(path, parameters={"accumulator.echoes": 3}).images

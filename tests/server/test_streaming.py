@@ -67,8 +67,10 @@ def test_a_client_sets_exposed_parameters_and_learns_of_bad_ones_at_once(client)
 
 
 def test_warnings_reach_a_python_caller_by_default(server):
-    with pytest.warns(UserWarning, match="only zero-filled"):
-        list(Client(server.zmq).stream(scan().header, scan(acceleration=2), chain="fft"))
+    with pytest.warns(UserWarning) as told:
+        (image,) = Client(server.zmq).stream(scan().header, scan(acceleration=2), chain="fft")
+    assert "zero-filled" in image.rules
+    assert any(image.warnings[0] in str(each.message) for each in told)
 
 
 def test_a_source_that_fails_still_gets_its_images_marked(client):

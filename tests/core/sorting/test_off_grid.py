@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from rules.sorting import figures, padded_spokes
 
 from aloha_mri.errors import ConfigError, InputError, UnsupportedError
 from aloha_mri.fourier import resize
@@ -84,7 +85,7 @@ def test_each_usual_unit_is_told_under_each_header(changes):
 def test_a_unit_that_is_a_guess_is_said_and_can_be_settled():
     lines = [stored(line, line.trajectory * 2) for line in SPOKES]
     guessed, settled = gridded(HEADER, lines), gridded(HEADER, lines, trajectory_unit="edge")
-    assert "accumulator.trajectory_unit" in guessed.warnings and not settled.warnings
+    assert "trajectory-unit-guessed" in guessed.rules and not settled.warnings
     assert difference(guessed.pixels, PLAIN) < 2e-3 and difference(settled.pixels, PLAIN) < 2e-3
 
 
@@ -92,7 +93,7 @@ def test_a_header_with_only_samples_and_spokes_gets_its_matrix_from_the_trajecto
     header = header_with(HEADER, space("encoded", **SPOKES_AS_MATRIX) | space("recon", **SPOKES_AS_MATRIX))
     guessed = gridded(header, [stored(line, line.trajectory * SIZE) for line in SPOKES])
     settled = gridded(header, SPOKES, matrix=SIZE)
-    assert "accumulator.matrix" in guessed.warnings and not settled.warnings
+    assert "trajectory-no-matrix" in guessed.rules and not settled.warnings
     assert difference(guessed.pixels, PLAIN) < 2e-3 and difference(settled.pixels, PLAIN) < 2e-3
 
 
@@ -105,7 +106,7 @@ def test_a_matrix_with_square_pixels_is_believed_though_it_has_a_row_for_each_sp
 
 @pytest.mark.parametrize("size", [SIZE * 7 // 8, 2 * SIZE])
 def test_a_matrix_that_rescales_the_trajectory_is_said(size):
-    assert "check the image's scale" in gridded(HEADER, SPOKES, matrix=size).warnings
+    assert "trajectory-two-pixel-sizes" in gridded(HEADER, SPOKES, matrix=size).rules
 
 
 def test_an_image_that_is_cropped_or_interpolated():
@@ -134,12 +135,8 @@ def test_what_else_a_readout_may_carry_changes_nothing():
 
 @pytest.mark.parametrize(("filler", "around"), [(0, (0, 5)), (0, (1, 1)), (np.nan, (2, 1))])
 def test_samples_with_no_position_are_left_out(filler, around):
-    def padded(line):
-        wide = edit(line, np.pad(line.data, [(0, 0), around], "edge"))
-        return stored(wide, np.pad(line.trajectory, [around, (0, 0)], constant_values=filler))
-
-    result = gridded(HEADER, map(padded, SPOKES))
-    assert difference(result.pixels, PLAIN) < 1e-5 and "leaving those samples out" in result.warnings
+    result = gridded(HEADER, padded_spokes(filler, around)[1])
+    assert difference(result.pixels, PLAIN) < 1e-5 and "padded-trajectory" in result.rules
 
 
 def test_zeros_that_pad_an_asymmetric_echo_are_not_measurements():
@@ -151,7 +148,7 @@ def test_zeros_that_pad_an_asymmetric_echo_are_not_measurements():
 @pytest.mark.parametrize("filler", [0, np.nan])
 def test_a_readout_with_no_path_does_not_cost_the_scan(filler):
     result = gridded(HEADER, [*SPOKES[:9], stored(SPOKES[9], SPOKES[9].trajectory * filler), *SPOKES[9:]])
-    assert difference(result.pixels, PLAIN) < 1e-5 and "leaving them out" in result.warnings
+    assert difference(result.pixels, PLAIN) < 1e-5 and "no-trajectory" in result.rules
 
 
 @pytest.mark.parametrize(
@@ -192,11 +189,11 @@ def test_half_spokes_over_a_hemisphere_are_not_taken_for_weights():
 
 
 @pytest.mark.parametrize(
-    ("offset", "unit", "cause"), [(0.5, None, "far from k = 0"), (0, "per-fov", "check accumulator.trajectory_unit")]
+    ("offset", "unit", "rule"), [(0.5, None, "trajectory-off-centre"), (0, "per-fov", "trajectory-unit-misfit")]
 )
-def test_a_trajectory_that_cannot_be_right_marks_the_image(offset, unit, cause):
+def test_a_trajectory_that_cannot_be_right_marks_the_image(offset, unit, rule):
     result = gridded(HEADER, [stored(line, line.trajectory + offset) for line in SPOKES], trajectory_unit=unit)
-    assert cause in result.warnings and not result.images[0].reliable
+    assert rule in result.rules and not result.images[0].reliable
 
 
 def test_a_scan_that_broke_off_is_marked():
@@ -229,7 +226,7 @@ def test_angles_stand_in_for_a_trajectory(more, angles):
     result = gridded(made.header, map(stored, lines), angles=angles)
     for image, right in zip(result.images, gridded(made.header, lines).images, strict=True):
         assert difference(image.data, right.data) < 0.01 and image.reliable
-    assert "turned or mirrored" in result.warnings
+    assert "spoke-angles" in result.rules
 
 
 def restarting(frame, readout):
@@ -248,7 +245,7 @@ def test_golden_angles_run_on_or_start_anew_in_each_frame(path, frames):
     result = gridded(made.header, map(stored, lines), angles="golden", frames=frames)
     for image, right in zip(result.images, gridded(made.header, lines).images, strict=True):
         assert difference(image.data, right.data) < 0.01
-    assert "do not look" not in result.warnings
+    assert "spoke-angles-misfit" not in result.rules
 
 
 def test_an_empty_first_slice_does_not_settle_the_angles():
@@ -274,7 +271,7 @@ def test_uniform_spokes_that_stop_short_keep_their_angles():
 def test_wrong_angles_are_marked():
     for lines, angles in ((SPOKES, "uniform"), (simulated(golden=False)[1], "golden")):
         result = gridded(HEADER, map(stored, lines), angles=angles)
-        assert not result.images[0].reliable and "check accumulator.angles" in result.warnings
+        assert not result.images[0].reliable and "spoke-angles-misfit" in result.rules
 
 
 @pytest.mark.parametrize("path", [None, backward_first])
@@ -329,7 +326,7 @@ def test_a_stack_that_ends_before_its_last_partitions_is_marked():
     in_order = [edit(line, flags=0) for line in sorted(STARS, key=lambda line: line.counter(PARTITION))]
     assert gridded(STACK.header, in_order).images[0].reliable
     cut = gridded(STACK.header, [line for line in in_order if line.counter(PARTITION) < 5])
-    assert "ended before" in cut.warnings and not cut.images[0].reliable
+    assert "ended-early" in cut.rules and not cut.images[0].reliable
 
 
 def test_a_continuous_scan_is_cut_into_frames_that_leave_as_it_runs():
@@ -344,7 +341,7 @@ def test_a_continuous_scan_is_cut_into_frames_that_leave_as_it_runs():
     parameters = {"accumulator.spokes": 51, "accumulator.frames": "separate"}
     result = run(header, running(), "fft", parameters, publish=lambda image: events.append("image"))
     assert events == ["image"] * 3 + ["end"] and not result.warnings
-    assert any("the last 5 readouts" in notice.text for notice in result.notices)
+    assert figures(result, "partial-frame") == (5, 51)
     for frame, image in enumerate(result.images):
         assert image.counters["repetition"] == frame and error(image, made.truth(frame=frame)) < GOOD
 
