@@ -134,6 +134,7 @@ def test_a_stream_fixes_its_scale_at_the_first_image_and_warns_of_clipping():
     result = run(header, [edit(line, line.data * (1, 2, 10)[line.counter("slice")]) for line in clean], "aloha-integer")
     assert len({image.meta["AlohaValueSlope"] for image in result.images}) == 1
     assert [bool(image.warnings) for image in result.images] == [False, False, True]
-    assert result.images[2].rules == ["integers-clipped"] and result.images[2].warnings[0] in result.warnings
+    assert result.images[2].rules == ["no-noise-scan", "integers-clipped"]
+    assert result.images[2].warnings[0] in result.warnings
     assert (result.images[2].data.dtype, result.images[2].data.max()) == (np.uint16, 1023)
     assert difference(result.images[1].data * result.images[1].number("AlohaValueSlope", 0), 2 * truth(clean, 1)) < 5e-3
