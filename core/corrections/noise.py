@@ -37,8 +37,13 @@ UNFILTERED_NOISE = Rule(
     "the noise lines show no receiver filter, as simulated ones do not; allowing for none",
     correlation=0.08,  # of neighbouring samples. The filter gives about 0.2.
 )
+USUAL_BANDWIDTH = Rule(
+    "usual-noise-bandwidth",
+    CHOICE,
+    "the header has no relativeReceiverNoiseBandwidth; taking that of a Siemens receiver",
+    share=0.793,  # of its band passes noise
+)
 
-_DEFAULT_BANDWIDTH = 0.793  # the share of a Siemens receiver's band that passes noise
 _DEAD = 1e-6  # of the largest variance
 _MAX_COILS = 1024  # the width of MRD's channel mask
 
@@ -62,6 +67,7 @@ class NoiseSums:
         dwell = _dwell(line.head["sample_time_us"])
         if len(line.data) != len(self.products):  # the first line, or other coils from here on
             self.products, self.samples, self.dwell = np.zeros((len(line.data),) * 2, complex), 0, dwell
+            self.energy = self.lagged = 0.0
         data = line.data.astype(complex)
         self.products += data @ data.conj().T * (dwell / self.dwell if dwell and self.dwell else 1)
         self.samples += data.shape[1]
@@ -104,8 +110,12 @@ def find_whitener(record: NoiseRecord | None, coils: int, header: Header) -> tup
     rule, variances = ODD_CHANNELS, np.diag(covariance).real
     usual = np.median(variances)
     kinds = {"far noisier than the rest": variances > rule.noisier * usual, "silent": variances < rule.silent * usual}
+    figures = (
+        (variances.max(), rule.noisier) if variances.max() > rule.noisier * usual else (variances.min(), rule.silent)
+    )
+    figures = figures[0] / (usual or 1), figures[1]
     odd = [f"{name_channels(np.flatnonzero(which).tolist())} {kind}" for kind, which in kinds.items() if which.any()]
-    return Whitener(whitening_matrix(covariance), record.dwell_us), rule.when(odd, channels=" and ".join(odd))
+    return Whitener(whitening_matrix(covariance), record.dwell_us), rule.when(odd, *figures, channels=" and ".join(odd))
 
 
 def _matching(record: NoiseRecord, coils: int, names: tuple[str, ...]) -> Array:
@@ -118,7 +128,7 @@ def _matching(record: NoiseRecord, coils: int, names: tuple[str, ...]) -> Array:
         covariance = covariance[np.ix_(order, order)]
     if len(covariance) != coils:
         raise InputError(f"the noise has {len(covariance)} coils and the data {coils}")
-    if record.samples < BAD_NOISE.samples_a_coil * coils:
+    if record.samples < BAD_NOISE.samples_a_coil * coils and BAD_NOISE.is_on:
         raise InputError(f"{record.samples} noise samples are too few for {coils} coils")
     if not np.isfinite(covariance).all() or not covariance.any():
         raise InputError("the noise lines are zero or not finite")
@@ -139,8 +149,9 @@ def whitened(buffer: KSpace, whitener: Whitener | None, correlation: float, head
         return buffer.noted(AlohaWhitened="false")
     dwell = _dwell(buffer.frames[0].head["sample_time_us"])
     bandwidth = header.number("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
-    bandwidth = bandwidth if 0 < bandwidth <= 1 else _DEFAULT_BANDWIDTH
     known = bool(dwell and whitener.dwell_us)
+    if not 0 < bandwidth <= 1:
+        bandwidth = USUAL_BANDWIDTH.share if USUAL_BANDWIDTH.when(known) else 1.0
     scale = math.sqrt(2 * (dwell / whitener.dwell_us * bandwidth if known else 1))
     unfiltered = known and UNFILTERED_NOISE.below(correlation, UNFILTERED_NOISE.correlation)
     noise = math.sqrt(2 / buffer.averages * (bandwidth if unfiltered else 1)) if known else None

@@ -24,7 +24,7 @@ from aloha_mri.sorting.geometry import geometry
 from aloha_mri.sorting.grid import Grid, lay_out
 from aloha_mri.sorting.inventory import Inventory
 from aloha_mri.sorting.repeats import disagreement
-from aloha_mri.sorting.steps import STEPS
+from aloha_mri.sorting.steps import BY_TRAJECTORY, STEPS, signed
 from aloha_mri.sorting.trains import are_backward, find_echo_train, zigzags
 
 ZERO_SAMPLES = Rule(
@@ -51,6 +51,7 @@ class Placing(NamedTuple):
 def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     encoding, frame_of, (readouts, steps) = bucket.encoding, bucket.frame_of, bucket.lines
     is_volume = bool(np.ptp(steps[:, 0]))
+    BY_TRAJECTORY.when((steps[:, 1] != signed(readouts.heads["idx"][STEPS[1]].astype(int))).any())
     if not is_volume and readouts.nbytes <= placing.limit:  # a volume is read twice rather than held twice
         readouts = readouts.loaded()
     inventory = Inventory.of(Numbered(readouts, steps))

@@ -80,8 +80,8 @@ def early_end(arrival: Arrival, heads: Array, mask: Array, frame: int, lost: flo
     kz, ky = grid.axes[:2]
     if kz.header_fits and ky.header_fits and mask[frame, kz.declared, ky.declared].any(axis=-1).all():
         return ()
-    if arrival.broken_off or arrival.closed:
-        return BROKE_OFF.when(arrival.broken_off)
+    if (found := BROKE_OFF.when(arrival.broken_off)) or arrival.closed:
+        return found
     opened = bool((heads["flags"] & np.uint64(Flag.FIRST_IN_SLICE.bit)).any())
     return was_cut(Ending(arrival.order, arrival.longest, opened, len(mask) > 1, lost, has_ragged_centre(mask, frame)))
 

@@ -3,11 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from aloha_mri.data.finding import WARNING, Findings, Rule
+from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
 from aloha_mri.mrd.header import EncodingSpace, Space
 from aloha_mri.sorting.grid import Grid
 
 NO_FOV = Rule("no-fov", WARNING, "the header lacks a field of view; taking the pixels as 1 mm")
+FOV_INFERRED = Rule(
+    "fov-inferred",
+    CHOICE,
+    "the header lacks its encoded or its recon field of view along {place}; inferring it from the other",
+)
+NO_RECON_MATRIX = Rule(
+    "no-recon-matrix", CHOICE, "the header has no recon matrix along {place} that fits; keeping the acquired pixel size"
+)
 FOV_IN_METRES = Rule(
     "fov-in-metres",
     WARNING,
@@ -87,11 +95,13 @@ def one_field_of_view_is_in_metres(axis: Dimension) -> Dimension:
 
 def one_field_of_view_gives_the_other(axis: Dimension) -> Dimension:
     """An image with fewer pixels than samples is then taken to crop oversampling."""
+    FOV_INFERRED.when(not (axis.fov and axis.image_fov), place=axis.name)
     kept = min(1.0, axis.pixels / axis.samples) if axis.pixels else 1.0
     return replace(axis, fov=axis.fov or axis.image_fov / kept, image_fov=axis.image_fov or axis.fov * kept)
 
 
 def acquired_resolution_without_a_matrix(axis: Dimension) -> Dimension:
+    NO_RECON_MATRIX.when(not axis.pixels, place=axis.name)
     return replace(axis, pixels=axis.pixels or max(1, round(axis.samples * axis.image_fov / axis.fov)))
 
 

@@ -40,11 +40,11 @@ INTERLEAVED_ECHOES = Rule(
 SHORT_OF_THE_CENTRE = Rule(
     "short-of-centre",
     MARK,
-    "the {axis} stop short of the centre of k-space; the scan is probably incomplete",
+    "the {place} stop short of the centre of k-space; the scan is probably incomplete",
     lines=3,  # the fewest on the short side from which a phase can be told
 )
 FEWER_LINES = Rule(
-    "fewer-lines", WARNING, "the header announces {stated} {axis}, but the data span only {value}", share=0.95
+    "fewer-lines", WARNING, "the header announces {stated} {place}, but the data span only {value}", share=0.95
 )
 
 _SPARSEST = 16  # rows for each that is measured, on a grid that the header does not announce
@@ -98,9 +98,9 @@ class Grid:
         for label, axis, covered in zip(("partitions", "lines"), self.axes, extent, strict=False):
             count, declared = covered.stop - covered.start, axis.declared.stop - axis.declared.start
             short_side = min(axis.size // 2 - covered.start, covered.stop - 1 - axis.size // 2)
-            short = SHORT_OF_THE_CENTRE.below(short_side, min(SHORT_OF_THE_CENTRE.lines, axis.size // 8), axis=label)
+            short = SHORT_OF_THE_CENTRE.below(short_side, min(SHORT_OF_THE_CENTRE.lines, axis.size // 8), place=label)
             least = FEWER_LINES.share * declared - 1
-            self.findings += short or FEWER_LINES.below(count, least, stated=declared, axis=label)
+            self.findings += short or FEWER_LINES.below(count, least, stated=declared, place=label)
         return tuple(extent)
 
 

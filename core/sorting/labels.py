@@ -50,7 +50,7 @@ class Labels:
             held.append(message)
             if len(set(ids)) < len(ids) or len(ids) == RUNNING_IDS.readouts:
                 break
-        if found := RUNNING_IDS.when(len(set(ids)) == RUNNING_IDS.readouts):
+        if found := RUNNING_IDS.when(len(set(ids)) == RUNNING_IDS.readouts, len(ids), RUNNING_IDS.readouts):
             self._only_measurement = ids[0]
             yield from notices(found)
         yield from held

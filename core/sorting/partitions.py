@@ -178,7 +178,7 @@ def judge(
     meaning, figures = meaning_of(stack), (stack.spread_once_transformed / stack.spread, stack.least_gain)
     if found := PARTITIONS_IN_COUNTER.when(meaning is Meaning.PARTITIONS, *figures, counter=counter):
         return counter, meaning, found
-    found = PARTITIONS_UNCLEAR.when(meaning is not Meaning.IMAGES, *figures, counter=counter)
+    found = PARTITIONS_UNCLEAR.when(meaning is not Meaning.IMAGES, counter=counter)
     return counter, Meaning.UNKNOWN if found else Meaning.IMAGES, found
 
 

@@ -4,14 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aloha_mri.data.finding import WARNING, Rule
+from aloha_mri.data.finding import CHOICE, WARNING, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.sorting.centre import CENTRE_FROM_DATA, OVERSHOOT, Evidence, find_centre, size_for
 
 ECHO_UNSTATED = Rule(
     "echo-unstated", WARNING, "the readouts do not say where their echo is (center_sample); taking it from the data"
 )
-_SLIP = 2  # samples by which conventions for a readout's centre differ
+ECHO_SLIP = Rule(
+    "echo-slip",
+    CHOICE,
+    "the readouts overhang the header's matrix by {value} samples, as conventions for their centre differ; moving them in",
+    samples=2,
+)
+MARGIN = Rule(
+    "unsampled-margin",
+    CHOICE,
+    "taking the {value} lines or samples missing at an edge of k-space as partial Fourier, and not as a gap to fill",
+    gaps=3,  # times the widest one between lines
+)
 
 
 @dataclass(frozen=True)
@@ -44,13 +55,13 @@ def place_readouts(lengths: Array, centres: Array, peak: int, size: int) -> tupl
     from_end = lengths - (np.maximum(size, lengths) + 1) // 2  # an asymmetric echo usually lacks its start
     usual = np.where(np.abs(from_end - peak) < np.abs(lengths // 2 - peak), from_end, lengths // 2)
     is_near = np.abs(usual - peak) <= CENTRE_FROM_DATA.echo_shift
-    guesses = np.where(
-        (lengths >= size) | is_near | (not ECHO_UNSTATED.is_on), usual, np.clip(peak, from_end, size // 2)
-    )
+    guesses = np.where((lengths >= size) | is_near, usual, np.clip(peak, from_end, size // 2))
+    guesses = guesses if ECHO_UNSTATED.is_on else lengths // 2
     centres = np.where((centres > 0) & (centres < lengths), centres, guesses)
     starts = size // 2 - centres
     inside = np.clip(starts, 0, np.maximum(size - lengths, 0))
-    if lengths.max() <= size and np.abs(inside - starts).max() <= _SLIP:
+    slip = np.abs(inside - starts).max()
+    if lengths.max() <= size and (not slip or ECHO_SLIP.when(slip <= ECHO_SLIP.samples, slip, ECHO_SLIP.samples)):
         return size, inside
     grid = size_for(int(centres.max()), int((lengths - centres).max()), size)
     return grid, grid // 2 - centres
@@ -60,8 +71,8 @@ def acquired_extent(sampled: Array, declared: slice) -> slice:
     """Tell an edge that was never meant to be sampled from the last gap of an undersampled scan."""
     rows = np.flatnonzero(sampled)
     first, stop = int(rows[0]), int(rows[-1]) + 1
-    longest_gap = 3 * (int(np.diff(rows).max(initial=1)) - 1)
+    longest = MARGIN.gaps * (int(np.diff(rows).max(initial=1)) - 1)
     return slice(
-        declared.start if 0 <= first - declared.start <= longest_gap else first,
-        declared.stop if 0 <= declared.stop - stop <= longest_gap else stop,
+        first if first < declared.start or MARGIN.above(first - declared.start, longest) else declared.start,
+        stop if stop > declared.stop or MARGIN.above(declared.stop - stop, longest) else declared.stop,
     )

@@ -5,11 +5,18 @@ from typing import TypeVar
 
 import numpy as np
 
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.fourier import Array
 from aloha_mri.mrd.header import EncodingSpace
 from aloha_mri.mrd.trajectory import Row, grid_steps
 
 STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")
+
+BY_TRAJECTORY = Rule(
+    "lines-by-trajectory",
+    CHOICE,
+    "the stored trajectory puts lines elsewhere than their counters do; following the trajectory",
+)
 
 _Counter = TypeVar("_Counter", int, Array)
 
@@ -22,7 +29,7 @@ def signed(counter: _Counter) -> _Counter:
 def find_steps(counters: Array, rows: Mapping[int, Row], encoding: EncodingSpace) -> Array:
     """(readout, kz and ky) from counters of that shape. `rows` are those of the readouts with a trajectory."""
     steps = signed(counters.astype(np.int64))
-    if not rows:
+    if not rows or not BY_TRAJECTORY.is_on:
         return steps
     traced, places = list(rows), np.array(list(rows.values()))
     for axis, name in enumerate(STEPS):

@@ -23,6 +23,7 @@ SCANS = {
     "bad-noise-scan": lambda: (CLEAN.header, [*noise(1, 1), *LINES]),
     "late-noise-scan": lambda: (THREE.header, [*THREE, *noise(1, 1, 1, 1)]),
     "noise-scan-channels": lambda: (CLEAN.header, [*noise(1, 1, 1, 0), *LINES]),
+    "usual-noise-bandwidth": lambda: (CLEAN.header, [*noise(1, 1, 1, 1), *LINES]),
     "unfiltered-noise": lambda: (CLEAN.header, [*noise(1, 1, 1, 1), *LINES]),
 }
 CASES = {rule: partial(findings, make) for rule, make in SCANS.items()}

@@ -105,6 +105,11 @@ def padded_spokes(filler=0, around=(0, 5)):
 
 # Each gives a header, its messages, and any parameters.
 SCANS = {
+    "echo-slip": lambda: each(lambda line: edit(line, center_sample=22)),
+    "unsampled-margin": lambda: (CLEAN.header, LINES[12:]),
+    "fov-inferred": lambda: under(space("encoded", fov_x=0)),
+    "no-recon-matrix": lambda: under(space("recon", y=0)),
+    "lines-by-trajectory": lambda: each(lambda line: edit(traced(line, line.counter(LINE) - 24), **{LINE: 0})),
     "unnamed-trajectory": lambda: under({"encoding/trajectory": None}),
     "raw-data-correction": raw_data_correction,
     "epi-undersampled-readout": sparse_epi,
