@@ -79,7 +79,7 @@ class _Describe(BufferGadget):
         yield buffer.noted(Picture=picture, Method=_method(buffer))
 
 
-def treatment(file: ScanFile, chain: Chain, buffer_bytes: int, explain: bool) -> Iterator[str]:
+def treatment(file: ScanFile, chain: Chain, buffer_bytes: int, explain: bool = False) -> Iterator[str]:
     """Run the chain as `recon` does. Only to `explain` is anything solved, since some rules judge the result."""
     yield f"chain {chain.name}: {', '.join(name for name, _ in chain.steps)}"
     scan = ScanContext(file.header, buffer_bytes=buffer_bytes, solves=explain)

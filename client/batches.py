@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aloha_mri.mrd import Acquisition, Image, Waveform
+from aloha_mri.mrd.layout import END_FLAGS
 from aloha_mri.wire import mrd
 
 BATCH_BYTES = 2 << 20
-BATCH_SECONDS = 0.02
+BATCH_SECONDS = 0.1  # the longest that a readout waits for others, unless an image is waiting for it
 _MOST_ITEMS = 256
 _MOST_WAITING = 8
 _STOP_SECONDS = 1  # a live source may never give another item
@@ -23,6 +24,7 @@ class Batch:
     frames: list[mrd.Bytes] = field(default_factory=list)
     size: int = 0
     readouts: int = 0
+    urgent: bool = False
     begun: float = field(default_factory=time.monotonic)
 
 
@@ -62,7 +64,7 @@ class Batches:
                 return None
             if (
                 len(self._waiting) == 1
-                and not self._drained
+                and not (self._drained or self._waiting[0].urgent)
                 and time.monotonic() - self._waiting[0].begun < BATCH_SECONDS
             ):
                 return None
@@ -86,6 +88,7 @@ class Batches:
                     last.frames += (prefix, samples)
                     last.size += size
                     last.readouts += isinstance(item, Acquisition)
+                    last.urgent |= isinstance(item, Acquisition) and item.has(*END_FLAGS)
         except Exception as error:
             self.failure = error
         finally:

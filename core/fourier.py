@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_SAFE_SQUARES = 1e-16, 1e30  # of the largest sample
 
 
 def to_image(kspace: Array, axes: Sequence[int] = (-2, -1)) -> Array:
@@ -44,10 +45,13 @@ def root_sum_of_squares(coil_images: Array) -> Array:
 
 
 def power_profile(samples: Array) -> Array:
-    """Of (coil, sample), over the coils. In double precision too."""
-    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).astype(np.float64)
-    squares: Array = np.einsum("cs,cs->s", parts, parts)
-    return squares[::2] + squares[1::2]
+    """Of (..., coil, sample), over the coils. Only tiny and huge data need double precision to keep their squares."""
+    is_plain = samples.dtype == np.complex64 and samples.strides[-1] == samples.itemsize
+    parts = (samples if is_plain else np.ascontiguousarray(samples, np.complex64)).view(np.float32)
+    squares = np.einsum("...cs,...cs->...s", parts, parts)
+    if not _SAFE_SQUARES[0] < squares.max(initial=0) < _SAFE_SQUARES[1]:
+        squares = np.einsum("...cs,...cs->...s", parts, parts, dtype=np.float64)
+    return np.asarray(np.add(squares[..., ::2], squares[..., 1::2], dtype=np.float64))
 
 
 def nmse(image: Array, reference: Array) -> float:

@@ -87,7 +87,9 @@ class Accumulator(BufferGadget):
             header, messages = without_frames(header), cut(messages, header, self.spokes)
         joint = {"auto": None, "joint": True, "separate": False}[self.frames]
         sorter = Sorter(
-            header, Grouping(joint, self.window, scan.buffer_bytes, self.angles, self.spokes), scan.on_a_worker
+            header,
+            Grouping(joint, self.window, scan.buffer_bytes, self.angles, self.spokes, scan.only),
+            scan.on_a_worker,
         )
         cartesian = {
             at

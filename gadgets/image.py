@@ -11,7 +11,7 @@ from aloha_mri.data.finding import WARNING, Finding, Rule
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import InputError
 from aloha_mri.gadgets.engine.gadget import Kind, Messages, ScanContext
-from aloha_mri.gadgets.engine.jobs import BufferGadget, JobContext
+from aloha_mri.gadgets.engine.jobs import Buffer, BufferGadget, Given, JobContext
 from aloha_mri.gadgets.engine.watching import release
 from aloha_mri.imaging.images import judged, make_images
 from aloha_mri.imaging.pixels import MAPS, REAL, WITH_PHASE, check_size, magnitude, make_pixels
@@ -54,6 +54,12 @@ class MakeImage(BufferGadget):
     def wants_replicas(self) -> bool:
         return not MAPS.keys().isdisjoint(self.output)
 
+    def before(self, messages: Messages, scan: ScanContext) -> Messages:
+        for message in messages:
+            if isinstance(message, Buffer):
+                yield Given(self, scan.is_watched())
+            yield message
+
     def process(self, buffer: KSpace, job: JobContext) -> Iterable[object]:
         scan, buffer, maps = job.scan, judged(buffer), None
         check_size(buffer, scan.buffer_bytes)
@@ -62,9 +68,10 @@ class MakeImage(BufferGadget):
                 maps = NoiseMaps(buffer, partial(magnitude, buffer=buffer), self.replicas, partial(_filled_again, scan))
             except InputError as error:
                 yield from notices(NO_NOISE_MAP.fire(error=error))
+        previews = ("sampling", "zero_filled")[: 1 + bool(job.given)] if scan.previews else ()
         for index in (index for index, frame in enumerate(buffer.frames) if frame.wanted):
             pixels = make_pixels(buffer, index, self.output, maps, job.calibration.slice)
-            for image in make_images(buffer, index, pixels, self.output, scan.header, scan.previews, maps):
+            for image in make_images(buffer, index, pixels, self.output, scan.header, previews, maps):
                 yield _Unnumbered(image, buffer.space)
 
     def after(self, messages: Messages, scan: ScanContext) -> Messages:

@@ -1,6 +1,7 @@
 """Leaves each readout only its valid samples, and makes those along kx run forward."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from aloha_mri.corrections.epi.navigators import Navigators
 from aloha_mri.corrections.readout import ReadoutCorrection
@@ -18,12 +19,13 @@ class Readout(Gadget):
     def run(self, messages: Messages, scan: ScanContext) -> Messages:
         """Here it works on the heads. The same is done to the samples when a worker loads them."""
         correction = ReadoutCorrection.of(scan.header)
+        of_navigators = replace(correction, of_navigators=True)
         for message in scan.in_blocks(messages):
             if isinstance(message, Navigators):
                 for at, line in enumerate(message.readouts.lines()):
                     with suppress(InputError):  # an image can do without it
-                        lines = [correction.navigator(line)]
-                        yield Navigators(message.readouts[at : at + 1].prepared(correction.navigator, lines))
+                        lines = [of_navigators(line)]
+                        yield Navigators(message.readouts[at : at + 1].prepared(of_navigators, lines))
             elif not isinstance(message, Readouts):
                 yield message
             elif correction.changes(message.heads):

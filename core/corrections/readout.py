@@ -28,6 +28,7 @@ PADDED_TRAJECTORY = Rule(
 class ReadoutCorrection:
     header: Header
     regridders: dict[int, Regridder]  # by encoding space, for EPI
+    of_navigators: bool = False
 
     @classmethod
     def of(cls, header: Header) -> "ReadoutCorrection":
@@ -42,14 +43,11 @@ class ReadoutCorrection:
         unusual = (heads[name].any() for name in ("discard_pre", "discard_post", "trajectory_dimensions"))
         return bool(self.regridders or any(unusual) or (heads["flags"] & np.uint64(Flag.REVERSE.bit)).any())
 
-    def navigator(self, line: Acquisition) -> Acquisition:
-        return self(line) if int(line.head["encoding_space_ref"]) in self.regridders else run_forward(line)
-
     def with_findings(self, line: Acquisition) -> tuple[Acquisition, Findings]:
         space = int(line.head["encoding_space_ref"])
         if space in self.regridders and not line.has(Flag.NOISE):
             return _as_epi(line, self.regridders[space])
-        if not line.trajectory.size or line.has(Flag.NOISE):
+        if not line.trajectory.size or line.has(Flag.NOISE) or self.of_navigators:
             return run_forward(line), ()
         if self.header.encoding(space).trajectory in ("", "cartesian") and is_row(line):
             return run_forward(line, row_of(line)), ()

@@ -6,23 +6,23 @@ a worker loads them.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeGuard
 
 import numpy as np
 
-from aloha_mri.data.spool import PLACE, Place, Prepare, Spool, TemporarySpool
+from aloha_mri.data.spool import PLACE, Spool, Step, Stored, TemporarySpool, taken_apart
 from aloha_mri.fourier import Array
-from aloha_mri.mrd.layout import ACQUISITION_HEAD, END_FLAGS, Flag
+from aloha_mri.mrd.layout import ACQUISITION_HEAD, END_BITS, Flag
 from aloha_mri.mrd.messages import Acquisition, flag_bits
 
 # What sorting reads or may change of a head. It keeps no more, so that a long scan does not fill the memory.
 _LABELS = "flags", "measurement_uid", "position", "idx", "number_of_samples", "active_channels"
 LABELS = np.dtype([(name, ACQUISITION_HEAD[name]) for name in _LABELS])
 _PART_BYTES = 1 << 21
-_BLOCK = 64  # readouts
+_BLOCK = 256  # readouts
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +30,19 @@ class Readouts:
     heads: Array  # whole, or only their `LABELS`
     places: Array  # a `PLACE` for each
     spool: Spool
-    trajectories: Sequence[Array] = ()  # of each, (sample, column), if the heads are whole
-    samples: Sequence[Array] = ()  # of each, (coil, sample), once they are loaded
-
-    @classmethod
-    def of(cls, lines: Sequence[Acquisition], places: Any, spool: Spool) -> "Readouts":
-        heads = np.frombuffer(bytearray().join(line.head.tobytes() for line in lines), ACQUISITION_HEAD)
-        return cls(heads, np.asarray(places, PLACE), spool, [line.trajectory for line in lines])
+    trajectories: Sequence[Array] = ()  # of each, (sample, column), if the heads are whole and any has one
+    samples: Sequence[Array] | Array = ()  # (readout, coil, sample), once they are loaded. A list if they differ.
 
     def __len__(self) -> int:
         return len(self.heads)
 
     def __getitem__(self, chosen: slice | Array) -> "Readouts":
-        rows = np.arange(len(self))[chosen].tolist()
-        trajectories, samples = (each and [each[row] for row in rows] for each in (self.trajectories, self.samples))
-        return Readouts(self.heads[chosen], self.places[chosen], self.spool, trajectories, samples)
+        def of(values: Any) -> Any:
+            if isinstance(values, np.ndarray) or isinstance(chosen, slice) or not values:
+                return values[chosen] if len(values) else values
+            return [values[row] for row in np.arange(len(self))[chosen].tolist()]
+
+        return Readouts(self.heads[chosen], self.places[chosen], self.spool, of(self.trajectories), of(self.samples))
 
     @property
     def nbytes(self) -> int:
@@ -61,31 +59,31 @@ class Readouts:
 
     def lines(self) -> Iterator[Acquisition]:
         """One by one. Until they are loaded they have no coils, so that whatever is done to them costs nothing."""
-        samples = self.samples or (np.empty((0, n), np.complex64) for n in self.heads["number_of_samples"].tolist())
-        return map(Acquisition, self.heads, samples, self.trajectories)
+        lengths = self.heads["number_of_samples"].tolist()
+        samples = self.samples if len(self.samples) else (_empty(0, length, "c8") for length in lengths)
+        return map(Acquisition, self.heads, samples, self.trajectories or (_empty(n, 0, "f4") for n in lengths))
 
     def relabelled(self) -> "Readouts":
         """With heads that may be changed in place. Loading keeps changes to their `LABELS`."""
         return replace(self, heads=np.frombuffer(bytearray(self.heads.tobytes()), self.heads.dtype))
 
-    def prepared(self, prepare: Prepare, lines: Sequence[Acquisition] | None = None) -> "Readouts":
+    def prepared(self, step: Step, lines: Sequence[Acquisition] | None = None) -> "Readouts":
         """With a step that loading will apply to each readout. `lines` are what it makes of them, if it changes any."""
-        spool = replace(self.spool, steps=(*self.spool.steps, prepare))
-        return replace(self, spool=spool) if lines is None else Readouts.of(lines, self.places, spool)
+        heads, trajectories, _ = (self.heads, self.trajectories, ()) if lines is None else taken_apart(lines)
+        return Readouts(heads, self.places, replace(self.spool, steps=(*self.spool.steps, step)), trajectories)
 
     def loaded(self, samples: bool = True) -> "Readouts":
         """With whole heads, trajectories and samples."""
-        if self.samples:
+        if len(self.samples):
             return self
-        lines = self.spool.read(self.places, samples)
-        block = Readouts.of(lines, self.places, self.spool)
+        heads, trajectories, data = (self.spool.read if samples else self.spool.read_heads)(self.places)
         for name in _LABELS:
-            block.heads[name] = self.heads[name]
-        return replace(block, samples=[line.data for line in lines]) if samples else block
+            heads[name] = self.heads[name]
+        return Readouts(heads, self.places, self.spool, trajectories, data if samples else ())
 
     def parts(self) -> Iterable["Readouts"]:
         """Loaded a little at a time, to spare a volume's memory."""
-        if self.samples:
+        if len(self.samples):
             return [self]
         step = max(1, len(self) * _PART_BYTES // max(self.nbytes, 1))
         return (self[start : start + step].loaded() for start in range(0, len(self), step))
@@ -104,37 +102,40 @@ class Readouts:
         return replace(self, places=places, spool=replace(self.spool, source=self.spool.raw(self.places), keeper=None))
 
 
+@lru_cache(64)
+def _empty(rows: int, columns: int, dtype: str) -> Array:
+    return np.empty((rows, columns), dtype)
+
+
 def is_imaging(message: object) -> TypeGuard[Readouts]:
     """A block holds noise lines only, or none."""
     return isinstance(message, Readouts) and not int(message.heads["flags"][0]) & Flag.NOISE.bit
 
 
-def in_blocks(messages: Iterable[tuple[object, Place | None]], spool: Callable[[], Spool]) -> Iterator[object]:
-    """Gather spooled readouts, which are the messages with a place.
+def in_blocks(messages: Iterable[object], spool: Callable[[], Spool]) -> Iterator[object]:
+    """Gather the `Stored` readouts.
 
     A block ends wherever an image may be due: at an end flag, and at a spoke, which a frame may be cut after.
     """
-    lines: list[Acquisition] = []
-    places: list[Place] = []
+    gathered: list[Stored] = []
 
     def block() -> Iterator[Readouts]:
-        if lines:
-            gathered = Readouts.of(lines, places, spool())
-            lines.clear()
-            places.clear()
-            yield gathered
+        if gathered:
+            heads, _, trajectories, places = zip(*gathered, strict=True)
+            gathered.clear()
+            whole = np.frombuffer(bytearray().join(heads), ACQUISITION_HEAD)
+            yield Readouts(whole, np.array(list(places), PLACE), spool(), trajectories)
 
     try:
-        for message, place in messages:
-            if place is None or not isinstance(message, Acquisition):
+        for message in messages:
+            if not isinstance(message, Stored):
                 yield from block()
                 yield message
                 continue
-            if lines and message.has(Flag.NOISE) != lines[-1].has(Flag.NOISE):
+            if gathered and (message.flags ^ gathered[-1].flags) & Flag.NOISE.bit:
                 yield from block()
-            lines.append(Acquisition(message.head, message.data[:0].copy(), message.trajectory))
-            places.append(place)
-            if len(lines) == _BLOCK or message.has(*END_FLAGS) or message.trajectory.size:
+            gathered.append(message)
+            if len(gathered) == _BLOCK or message.flags & END_BITS or message.trajectory.size:
                 yield from block()
     except Exception:  # what came before it may complete an image
         yield from block()
@@ -144,20 +145,18 @@ def in_blocks(messages: Iterable[tuple[object, Place | None]], spool: Callable[[
 
 def spooled(messages: Iterable[object], folder: Path | None, check_disk: Callable[[int], None]) -> Iterator[object]:
     """With each `Acquisition` moved to a temporary file, and into a block."""
-    file = cache(lambda: TemporarySpool(folder))
+    file, unchecked = cache(lambda: TemporarySpool(folder)), 0
 
-    def placed() -> Iterator[tuple[object, Place | None]]:
-        unchecked = 0
-        for message in messages:
-            if not isinstance(message, Acquisition):
-                yield message, None
-                continue
-            if (unchecked := unchecked + ACQUISITION_HEAD.itemsize + message.data.nbytes) > _PART_BYTES:
-                check_disk(unchecked)
-                unchecked = 0
-            yield message, file().put(message)
+    def stored(line: Acquisition) -> Stored:
+        nonlocal unchecked
+        if (unchecked := unchecked + ACQUISITION_HEAD.itemsize + line.data.nbytes) > _PART_BYTES:
+            check_disk(unchecked)
+            unchecked = 0
+        return file().put(line)
 
-    return in_blocks(placed(), lambda: file().spool)
+    return in_blocks(
+        (stored(each) if isinstance(each, Acquisition) else each for each in messages), lambda: file().spool
+    )
 
 
 def unspooled(messages: Iterable[object]) -> Iterator[object]:

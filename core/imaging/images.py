@@ -1,6 +1,6 @@
 """A frame's pixels as images: with their heads, their meta and their marks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from aloha_mri.corrections.epi.ghost import ghost_level
 from aloha_mri.data.finding import MARK, WARNING, Rule
@@ -52,7 +52,7 @@ def make_images(
     pixels: dict[str, Array],
     contents: Iterable[str],
     header: Header,
-    previews: bool,
+    previews: Collection[str],
     maps: NoiseMaps | None,
 ) -> Iterator[Image]:
     """One frame's, from its `pixels`."""
@@ -70,17 +70,17 @@ def make_images(
     for content in (name for name in dict.fromkeys(contents) if name in pixels):
         guessed = ESTIMATED_NOISE.when(maps and maps.estimated and content in MAPS)
         meta = _meta(buffer, frame, content, header) | window_meta(pixels[content], content == "phase") | shared
-        preview = _preview(buffer, index) if previews and content == "magnitude" else {}
+        preview = _preview(buffer, index, previews) if previews and content == "magnitude" else {}
         image = Image(
             _head(buffer, frame, content), pixels[content], meta, preview.get("zero_filled"), preview.get("sampling")
         )
         yield image.found(*(each for each in buffer.findings + frame.findings + guessed if each != GIVEN_UP))
 
 
-def _preview(buffer: KSpace, index: int) -> dict[str, Array]:
+def _preview(buffer: KSpace, index: int, wanted: Collection[str]) -> dict[str, Array]:
     """A frame's sampling, and its image without the solver."""
     preview = {"sampling": buffer.encoding.picture(buffer.mask, index)}
-    if buffer.completed and buffer.data[:, index].nbytes <= _MOST_PREVIEW_BYTES:
+    if "zero_filled" in wanted and buffer.completed and buffer.data[:, index].nbytes <= _MOST_PREVIEW_BYTES:
         preview["zero_filled"] = magnitude(buffer.encoding.adjoint(buffer.data, buffer.mask, index), buffer)
     return preview
 

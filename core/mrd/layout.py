@@ -53,6 +53,7 @@ class Flag(IntEnum):
 
 
 END_FLAGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
+END_BITS = sum(flag.bit for flag in END_FLAGS)
 
 
 class ImageType(IntEnum):

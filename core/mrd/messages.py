@@ -13,6 +13,7 @@ from aloha_mri.fourier import Array
 from aloha_mri.mrd.layout import FRAME_COUNTERS, PIXEL_TYPES, Flag, Head, changed
 
 Meta = dict[str, str | list[str]]
+NO_TRAJECTORY: Array = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Acquisition:
 
     head: Head
     data: Array
-    trajectory: Array = field(default_factory=lambda: np.empty((0, 0), np.float32))
+    trajectory: Array = field(default_factory=lambda: NO_TRAJECTORY)
 
     def has(self, *flags: Flag) -> bool:
         """Whether any of the flags is set."""

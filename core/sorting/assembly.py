@@ -56,7 +56,7 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
         readouts = readouts.loaded()
     inventory = Inventory.of(Numbered(readouts, steps))
     kept, spikes = _without_spikes(inventory, bucket, placing.is_epi)
-    inventory, frame_of, readouts = inventory[kept], frame_of[kept], readouts[kept]
+    inventory, frame_of, readouts = inventory[kept], frame_of[kept], readouts if kept.all() else readouts[kept]
 
     grid = lay_out(inventory, bucket, placing.centres, calibration)
     shape = (inventory.coils, len(bucket.frames), *grid.shape)

@@ -36,11 +36,13 @@ class Inventory:
     def of(cls, lines: Numbered) -> "Inventory":
         readouts, heads = lines.readouts, bytearray()
         power = np.zeros((len(readouts), max(1, readouts.heads["number_of_samples"].max())))
-        rows = iter(power)
+        done = 0
         for part in readouts.parts():
             heads += part.heads.tobytes()
-            for samples in part.samples:
-                next(rows)[: samples.shape[1]] = power_profile(samples)
+            for block in (
+                [part.samples] if isinstance(part.samples, np.ndarray) else (each[None] for each in part.samples)
+            ):
+                power[done : (done := done + len(block)), : block.shape[2]] = power_profile(block)
         energy = power.sum(axis=1)
         for counters in readouts.heads["idx"][~np.isfinite(energy)]:
             raise InputError(

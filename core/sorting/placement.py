@@ -14,7 +14,7 @@ ECHO_UNSTATED = Rule(
 ECHO_SLIP = Rule(
     "echo-slip",
     CHOICE,
-    "the readouts overhang the header's matrix by {value} samples, as conventions for their centre differ; moving them in",
+    "the readouts overhang the header's matrix by {value} samples, as writers differ on the centre; moving them in",
     samples=2,
 )
 MARGIN = Rule(

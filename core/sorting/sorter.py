@@ -44,6 +44,7 @@ class Grouping:
     buffer_bytes: int
     angles: str | float | None
     spokes: int | None  # in each frame, if the scan has been cut into frames
+    only: tuple[tuple[str, int], ...] = ()  # the counters of the one image that is wanted
 
 
 class Sorter:
@@ -204,6 +205,8 @@ class Sorter:
     def _send(self, windows: Iterable[Window]) -> Iterator[Bucket | Failure]:
         for window in windows:
             self._sent |= dict.fromkeys(window.wanted, window)
+            if not any(key._asdict().items() >= set(self._grouping.only) for key in window.wanted):
+                continue
             try:
                 yield self._bucket(window)
             except InputError as error:

@@ -2,10 +2,10 @@
 
 import math
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,6 +77,49 @@ Data = Acquisition | Waveform | Image
 Message = Data | ConfigName | ConfigText | HeaderText | Text | Query | Close
 
 CLOSE = struct.pack("<H", Id.CLOSE)
+HEAD_END = 2 + ACQUISITION_HEAD.itemsize  # in a readout's message
+_START = struct.Struct("<H2xQ24xH2xH136xH")  # a message's id; and a readout's flags, samples, coils and columns
+_COMPRESSED = Flag.ZFP.bit | Flag.NHLBI.bit
+
+
+class ReadoutShape(NamedTuple):
+    samples: int
+    coils: int
+    columns: int  # of its trajectory
+
+    @property
+    def size(self) -> int:
+        """Of its whole message."""
+        return HEAD_END + self.samples * (4 * self.columns + 8 * self.coils)
+
+
+def readout_shape(start: Bytes) -> ReadoutShape | None:
+    """From a message's first `HEAD_END` bytes, far quicker than reading it. None unless it is a plain readout."""
+    kind, flags, samples, coils, columns = _START.unpack_from(start)
+    return ReadoutShape(samples, coils, columns) if kind == Id.ACQUISITION and not flags & _COMPRESSED else None
+
+
+def readout_flags(start: Bytes) -> int:
+    return int(_START.unpack_from(start)[1])
+
+
+def data_flags(frames: Sequence[Bytes], limit: int) -> list[int]:
+    """Check that these are whole data messages, and give the flags of those that are readouts."""
+    flags = []
+    for start, samples in zip(frames[::2], frames[1::2], strict=True) if len(frames) % 2 == 0 else [(b"", b"")]:
+        shape = readout_shape(start) if len(start) >= HEAD_END else None
+        if not shape or (len(samples), len(start) + len(samples)) != (
+            8 * shape.coils * shape.samples or -1,
+            shape.size,
+        ):
+            break
+        flags.append(readout_flags(start))
+    else:  # as `encode` parts them
+        return flags
+    items = list(read_parts(frames, limit))
+    if not all(isinstance(item, Data) for item in items):
+        raise ProtocolError("a data message may hold only acquisitions, waveforms and images")
+    return [int(item.head["flags"]) for item in items if isinstance(item, Acquisition)]
 
 
 def read_message(read: Read, limit: int = MAX_MESSAGE_BYTES, header_limit: int = UNBOUNDED) -> Message:

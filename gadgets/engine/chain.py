@@ -1,9 +1,9 @@
 """A checked row of gadgets, and how it runs."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import dropwhile, groupby
+from itertools import accumulate, dropwhile, groupby, islice
 from typing import Any, cast
 
 from pydantic import ValidationError
@@ -17,6 +17,8 @@ from aloha_mri.gadgets.engine.watching import release, watched
 from aloha_mri.mrd import Image, Notice
 
 Step = tuple[str, dict[str, Any]]  # a gadget's name and its parameters
+
+_FILLING = Ability.FILLS_GAPS | Ability.FILLS_MARGINS
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,20 @@ class Chain:
     def skipped_rules(self) -> frozenset[str]:
         return frozenset().union(*(gadget.skipped_rules() for gadget in self.gadgets))
 
-    def run(self, messages: Iterable[object], scan: ScanContext) -> Iterator[Image | Notice]:
+    @property
+    def unfilled_steps(self) -> list[Step]:
+        """Its way to k-space, with no gadget that fills anything."""
+        kinds = accumulate(self.gadgets, lambda kind, gadget: gadget.gives(kind), initial=Kind.READOUTS)
+        on_the_way = zip(self.steps, self.gadgets, islice(kinds, 1, None), strict=True)
+        raw = Kind.READOUTS, Kind.KSPACE
+        return [step for step, gadget, kind in on_the_way if kind in raw and not gadget.abilities & _FILLING]
+
+    def run(self, messages: Iterable[object], scan: ScanContext) -> Generator[Image | Notice]:
         """The images, and each notice once."""
         scan = self._prepared(scan)
         named = [(name, gadget) for (name, _), gadget in zip(self.steps, self.gadgets, strict=True)]
         if last := next((at for at, gadget in enumerate(self.gadgets) if gadget.wants_replicas()), None):
-            filling = Ability.FILLS_GAPS | Ability.FILLS_MARGINS
-            first = min([last, *(at for at, gadget in enumerate(self.gadgets) if gadget.abilities & filling)])
+            first = min([last, *(at for at, gadget in enumerate(self.gadgets) if gadget.abilities & _FILLING)])
             scan.fill_again = partial(_through, named[first:last], scan=scan)
             named.insert(first, (named[first][0], KeepUnfilled()))
         stream = _through(named, iter(messages), scan)

@@ -81,6 +81,8 @@ class ScanContext:
     workers: Executor | None = None  # for work on samples. With none, this process does it.
     skip: frozenset[str] = frozenset()  # the rules that are off
     solves: bool = True  # False plans each completion and makes none
+    only: tuple[tuple[str, int], ...] = ()  # counters: buffers with no such image are left out
+    is_watched: Callable[[], bool] = bool  # whether somebody is looking at images, and so at their `previews`
     check_disk: Callable[[int], None] = _nothing  # raises unless `scratch` has room for so many bytes
 
     def for_a_worker(self) -> "ScanContext":

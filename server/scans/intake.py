@@ -14,6 +14,7 @@ from aloha_mri.server.scans.store import ScanFolder, ScanRecord, count_readouts
 from aloha_mri.wire.mrd import Bytes
 
 _MOST_RECORDS = 1024  # that are looked at in one go
+_LOOK_SECONDS = 0.2
 
 
 class Intake:
@@ -23,6 +24,7 @@ class Intake:
         """Corrects `record` by what the journal holds, since a crash leaves scan.json behind."""
         self._path, self._record, self._changed = folder.input, record, changed
         self.error: AlohaError | None = None  # why the input ended, if that fails the scan
+        self._due = threading.Event()
         last = self._recount()
         self._journal = Journal(self._path, last, on_durable) if record.receiving else None
 
@@ -35,12 +37,16 @@ class Intake:
             raise self._journal.failure
         return self._journal.durable
 
-    def append(self, kind: RecordKind, parts: Sequence[Bytes] = (), *, numbered: bool = True) -> None:
+    def append(
+        self, kind: RecordKind, parts: Sequence[Bytes] = (), *, numbered: bool = True, urgent: bool = True
+    ) -> None:
+        """What is not `urgent` completes no image, so the chain reads it with the next few messages."""
         assert self._journal, "the input had ended before the server started"
         with self._changed:
             self._journal.append(kind, self._record.messages + numbered, parts)
             self._record.messages += numbered
-            self._changed.notify_all()
+        if urgent:
+            self._due.set()
 
     def follow(self, check_halt: Callable[[], None]) -> Iterator[object]:
         """The messages, waiting for those that are still to come. `check_halt` ends the wait by raising.
@@ -50,20 +56,21 @@ class Intake:
         spool = Spool(str(self._path.absolute()))
         with Reader(self._path) as reader:
             while True:
+                self._due.clear()
                 with self._changed:
                     check_halt()
-                    while self._record.receiving and self._size == reader.offset:
-                        self._changed.wait()
-                        check_halt()
                     size, receiving = self._size, self._record.receiving
                 entries = list(islice(reader.entries(size), _MOST_RECORDS))
                 spans = [(entry.start, entry.end) for entry in entries if entry.kind == RecordKind.DATA]
                 yield from in_blocks(spool.heads(spans), lambda: spool)
                 if any(entry.kind == RecordKind.END for entry in entries):
                     return
-                if not receiving and len(entries) < _MOST_RECORDS:
+                if len(entries) == _MOST_RECORDS:
+                    continue
+                if not receiving:
                     yield Interrupted()
                     return
+                self._due.wait(_LOOK_SECONDS)
 
     def sync(self) -> None:
         if self._journal:

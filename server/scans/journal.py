@@ -23,7 +23,8 @@ _FIELDS = struct.Struct("<IQQQ")  # kind, number, payload length, payload XXH3
 _HEAD_BYTES = _FIELDS.size + 4  # and the fields' CRC-32, so that a damaged length is never believed
 _SECTOR = 512
 _MOST_PARTS = 1024  # that one writev takes
-_SYNC_PAUSE = 0.005  # lets a stream of small records share one fsync
+# A stream of small records shares one fsync: it waits so long, unless so many have come that a client may run dry.
+_SYNC_PAUSE, _SYNC_RECORDS = 0.1, 8
 
 
 class RecordKind(IntEnum):
@@ -137,6 +138,7 @@ class Journal:
         self.size = self._synced_size = last.end if last else len(PREAMBLE)
         self.number = self.durable = last.number if last else 0
         self.failure: StorageError | None = None
+        self._hurry = self._is_idle = False
         self._changed, self._syncing, self._closing = threading.Condition(), threading.Lock(), threading.Event()
         try:
             self._file = path.open("r+b", buffering=0)
@@ -158,8 +160,10 @@ class Journal:
                 except OSError:  # half a record must stay the tail, so nothing may follow it
                     self.failure = storage_error("write", self.path, error)
                 raise storage_error("write", self.path, error) from None
-            self.number = number
-            self._changed.notify()
+            self.number, self._hurry = number, self._hurry or kind != RecordKind.DATA
+            self._hurry |= number >= self.durable + _SYNC_RECORDS
+            if self._hurry or self._is_idle:
+                self._changed.notify()
 
     def sync(self) -> None:
         with self._syncing:
@@ -186,9 +190,13 @@ class Journal:
 
     def _sync_until_closed(self) -> None:
         with suppress(StorageError):
-            while not self._closing.wait(_SYNC_PAUSE):
+            while not self._closing.is_set():
                 with self._changed:
+                    self._is_idle = True
                     self._changed.wait_for(lambda: self.size > self._synced_size or self._closing.is_set())
+                    self._is_idle = False
+                    self._changed.wait_for(lambda: self._hurry or self._closing.is_set(), _SYNC_PAUSE)
+                    self._hurry = False
                 self.sync()
 
 

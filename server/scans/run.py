@@ -80,5 +80,6 @@ class Run:
             check_cancelled=self._check_halt,
             add_time=lambda gadget, seconds: services.metrics.gadget_seconds.labels(gadget).inc(seconds),
             workers=self._lease,
+            is_watched=services.is_watched,
             check_disk=services.check_disk,
         )

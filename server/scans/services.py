@@ -1,5 +1,7 @@
 """What all scans of a server share."""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -12,9 +14,10 @@ from aloha_mri.server.settings import Limits
 from aloha_mri.server.workers.pool import Pool
 
 _USUAL_MESSAGE_BYTES = 2 << 20
+_WATCHED_SECONDS = 10
 
 
-@dataclass
+@dataclass(eq=False)
 class Services:
     store: Store
     pool: Pool
@@ -24,7 +27,11 @@ class Services:
     publish: Callable[[str, Image], None] | None = None
     on_change: Callable[[], None] = lambda: None
     deliveries: DeliveryWorkers = field(default_factory=DeliveryWorkers)
+    looked: float = -math.inf  # when the status page last asked for images, on the monotonic clock
     _refused_bytes: int = 0
+
+    def is_watched(self) -> bool:
+        return time.monotonic() - self.looked < _WATCHED_SECONDS
 
     def check_disk(self, needed: int) -> None:
         """For a scan's data."""

@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 
 from aloha_mri.errors import AlohaError, CancelledError, LimitError, ProtocolError, StorageError
+from aloha_mri.mrd.layout import END_BITS
 from aloha_mri.server.logs import scan_log
 from aloha_mri.server.scans.delivery import Output
 from aloha_mri.server.scans.intake import Intake
@@ -63,7 +64,7 @@ class Session:
     def start(self, refusal: AlohaError | None = None) -> None:
         """Go on from what the journals hold. With a `refusal`, the scan fails at once and only receives."""
         try:
-            self._intake = Intake(self.folder, self.record, self.changed, self._notify)
+            self._intake = Intake(self.folder, self.record, self.changed, self._services.on_change)
             self._results = Results(self.folder, self.record)
         except StorageError as damage:
             record_outcome(self.record, damage, self._services.metrics)
@@ -85,19 +86,22 @@ class Session:
             raise cause or ProtocolError("the scan has ended and takes no more data; send it again")
         return self._intake
 
-    def receive(self, parts: Sequence[Bytes], readouts: int) -> None:
-        """Append whole MRD messages as the next input message. If the disk refuses them, the scan ends with that."""
+    def receive(self, parts: Sequence[Bytes], flags: Sequence[int]) -> None:
+        """Append whole MRD messages as the next input message. If the disk refuses them, the scan ends with that.
+
+        `flags` are those of the readouts among them.
+        """
         with self.changed:
             intake = self.require_receiving()
             try:
                 self._services.check_disk(sum(map(len, parts)))
-                intake.append(RecordKind.DATA, parts)
+                intake.append(RecordKind.DATA, parts, urgent=any(each & END_BITS for each in flags))
             except StorageError as error:
                 self.end(complete=False, error=error)
                 raise
-            self.record.readouts += readouts
+            self.record.readouts += len(flags)
         self.last_data = time.monotonic()
-        self._services.metrics.readouts.inc(readouts)
+        self._services.metrics.readouts.inc(len(flags))
 
     def end(self, complete: bool = True, error: AlohaError | None = None, *, numbered: bool = False) -> None:
         """No more input will come. What has arrived is still reconstructed, and then the scan fails with `error`.

@@ -12,7 +12,7 @@ import zmq
 
 from aloha_mri.errors import AccessError, AlohaError, LimitError, LinkError, ProtocolError
 from aloha_mri.gadgets.engine.library import Library
-from aloha_mri.mrd import Acquisition, Image, Notice
+from aloha_mri.mrd import Image, Notice
 from aloha_mri.server.access import hash_token, owns
 from aloha_mri.server.logs import log, scan_log, where
 from aloha_mri.server.scans.outbox import Outbox
@@ -157,12 +157,7 @@ class ZmqListener:
         limit = self._limits.message_bytes
         if (size := sum(map(len, frames))) > limit:
             raise LimitError(f"a message of {size} bytes is over the limit of {limit} (limits.message_bytes)")
-        readouts = 0
-        for item in mrd.read_parts(frames, limit):
-            if not isinstance(item, mrd.Data):
-                raise ProtocolError("a data message may hold only acquisitions, waveforms and images")
-            readouts += isinstance(item, Acquisition)
-        session.receive(frames, readouts)
+        session.receive(frames, mrd.data_flags(frames, limit))
 
     def _feed(self, identity: bytes, peer: _Peer) -> None:
         now, outbox, stored = time.monotonic(), peer.outbox, peer.session.stored

@@ -113,7 +113,8 @@ def make_app(registry: Registry, token: str, hosts: tuple[str, ...]) -> Starlett
         return JSONResponse(status.list_images(folder(request), request.path_params["after"]))
 
     def plane(request: Request) -> Response:
-        pixels = status.read_plane(folder(request), *(request.path_params[name] for name in ("number", "layer", "z")))
+        number, layer, z = (request.path_params[name] for name in ("number", "layer", "z"))
+        pixels = status.read_plane(folder(request), number, layer, z, registry.services)
         if pixels is None:
             raise HTTPException(404)
         return Response(

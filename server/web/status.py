@@ -1,5 +1,6 @@
 """What the status page may know. Of a header that is only the protocol's name."""
 
+import time
 from collections import defaultdict
 from typing import Any
 
@@ -13,7 +14,9 @@ from aloha_mri.output.scaling import bright_level, is_phase, values
 from aloha_mri.server.scans.journal import Reader, RecordKind
 from aloha_mri.server.scans.positions import PendingDelivery
 from aloha_mri.server.scans.registry import Registry
+from aloha_mri.server.scans.services import Services
 from aloha_mri.server.scans.store import ScanFolder, ScanRecord, decode_result
+from aloha_mri.server.web import previews
 from aloha_mri.version import __version__
 
 _SHOWN = {
@@ -87,14 +90,14 @@ def _describe(image: Image) -> dict[str, Any]:
         "range": [-np.pi, np.pi] if is_phase(image) else [0, bright_level(values(image))],
         "reliable": image.reliable,
         "error_estimate": image.error_estimate,
-        "zero_filled": image.zero_filled is not None,
+        "zero_filled": previews.has_zero_filled(image),
         "sampling": image.sampling is not None and not image.sampling.all(),  # a full one is only a white square
         **{name.lower(): image.meta.get(f"Aloha{name}", "") for name in ("Content", "Solver", "Acceleration")},
         "trajectory": image.meta.get("AlohaTrajectory", ""),
     }
 
 
-def read_plane(folder: ScanFolder, number: int, layer: str, z: int) -> Array | None:
+def read_plane(folder: ScanFolder, number: int, layer: str, z: int, services: Services) -> Array | None:
     """One (y, x) plane as float32. The page does the windowing."""
     with Reader(folder.output) as reader:
         entry = next((entry for entry in reader.entries() if entry.number == number), None)
@@ -102,7 +105,10 @@ def read_plane(folder: ScanFolder, number: int, layer: str, z: int) -> Array | N
     if not isinstance(image, Image):
         return None
     sampling = None if image.sampling is None else image.sampling[None]
-    volume = {"image": values(image)[0], "zero-filled": image.zero_filled, "sampling": sampling}.get(layer)
+    volume = {"image": values(image)[0], "sampling": sampling}.get(layer)
+    if layer == "zero-filled":
+        services.looked = time.monotonic()
+        volume = previews.zero_filled(image, folder, services)
     if volume is None:
         return None
     plane: Array = volume[min(z, len(volume) - 1)]

@@ -90,7 +90,8 @@ class MrdConnection:
                 self._open()
             message = mrd.read_message(self._link.read, limits.message_bytes, limits.header_bytes)
             if isinstance(message, mrd.Data):
-                (self._session or self._open()).receive(mrd.encode(message), isinstance(message, Acquisition))
+                flags = [int(message.head["flags"])] if isinstance(message, Acquisition) else []
+                (self._session or self._open()).receive(mrd.encode(message), flags)
             elif isinstance(message, mrd.Query):
                 self._link.write(mrd.encode_response(message, queries.answer(message.name, self._services.pool)))
             elif isinstance(message, mrd.Close):

@@ -3,6 +3,7 @@
 import { byId, request } from "./api.js";
 
 const LAYERS = ["image", "zero-filled", "sampling"];
+const BLANK = { width: 1, values: new Float32Array([-Infinity]) };
 const FRAME_COUNTERS = ["repetition", "phase", "contrast", "set"];
 
 let scan = null;
@@ -10,6 +11,7 @@ let images = new Map(); // by series and index
 let lastNumber = 0;
 let shown = null;
 let wanted = "";
+let making = Promise.resolve();
 
 export async function showScan(id, jumpToNewest) {
   if (id !== scan) {
@@ -51,8 +53,16 @@ async function choose(target) {
   wanted = `${path}/${z}`;
   const has = { image: true, "zero-filled": image.zero_filled, sampling: image.sampling };
   try {
-    const planes = await Promise.all(LAYERS.map((layer) => has[layer] && loadPlane(`${path}/${layer}/${z}`)));
-    if (wanted === `${path}/${z}`) shown = { image, planes };
+    const load = (layer) => has[layer] && loadPlane(`${path}/${layer}/${z}`);
+    const planes = await Promise.all(LAYERS.map((layer) => (layer === "zero-filled" ? has[layer] && BLANK : load(layer))));
+    if (wanted !== `${path}/${z}`) return;
+    shown = { image, planes };
+    // The server may have to make this one, so it comes last, and one at a time.
+    making = making.then(async () => {
+      if (shown?.planes !== planes || !has["zero-filled"]) return;
+      planes[LAYERS.indexOf("zero-filled")] = await load("zero-filled").catch(() => null);
+      draw();
+    });
   } catch (error) {
     wanted = ""; // so that the next poll tries again
     throw error;
@@ -61,7 +71,7 @@ async function choose(target) {
 }
 
 async function loadPlane(path) {
-  const response = await request(path);
+  const response = await request(path, 60);
   return { width: Number(response.headers.get("X-Width")), values: new Float32Array(await response.arrayBuffer()) };
 }
 

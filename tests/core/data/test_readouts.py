@@ -45,7 +45,7 @@ def as_bytes(messages):
 def test_blocks_hold_no_samples_and_give_back_every_message(stored, tmp_path):
     messages = stored(tmp_path, MIXED)
     blocks = [message for message in messages if isinstance(message, Readouts)]
-    assert not any(block.samples or block.have(Flag.LAST_IN_SLICE)[:-1].any() for block in blocks)
+    assert not any(len(block.samples) or block.have(Flag.LAST_IN_SLICE)[:-1].any() for block in blocks)
     assert all(len(set(block.have(Flag.NOISE))) == 1 for block in blocks)
     assert np.flatnonzero(np.concatenate([block.are_zero() for block in blocks])).tolist() == [6]
     assert as_bytes(unspooled(messages)) == as_bytes(MIXED)

@@ -257,8 +257,8 @@ def test_the_json_file_lists_each_rule_of_any_image_once(tmp_path, name, beside)
     clean = scan((8, 8), 1, slices=3)
     images = run(clean.header, clean, "fft").images
     write_images(tmp_path / name, images, clean.header)
-    assert json.loads((tmp_path / beside).read_text())["findings"] == []
+    assert json.loads((tmp_path / beside).read_text())["findings"] == ["no-noise-scan"]
     images[1].meta["AlohaFindings"] = "spike"  # as a list of one comes back from MRD
     images[2].meta["AlohaFindings"] = ["motion", "spike"]
     write_images(tmp_path / name, images, clean.header)
-    assert json.loads((tmp_path / beside).read_text())["findings"] == ["spike", "motion"]
+    assert json.loads((tmp_path / beside).read_text())["findings"] == ["no-noise-scan", "spike", "motion"]

@@ -77,7 +77,7 @@ def test_lines_that_are_not_of_the_image_stay_out_of_it(tmp_path):
     assert difference(reconstructed(path).pixels, truth(clean)) < 1e-5
     with ScanFile(path) as file:
         assert (len(file), file.header.encodings[0].limits["slice"].maximum) == (48 + 5, 0)
-        assert file.notices[0].finding.rule == "siemens-raw-correction"
+        assert file.notices[0].finding.rule == "raw-data-correction"
 
 
 @pytest.mark.parametrize(("name", "noise_uid"), [("AdjCoilSens", 6), ("AdjCoilSens", 0), ("other", 0)])

@@ -43,7 +43,7 @@ def test_a_refused_scan_ends_and_the_server_is_not_ready_until_it_would_fit(disk
     registry, session, room = disk
     room[0] = 3 << 20
     with pytest.raises(StorageError, match="disk is full"):
-        session.receive(MESSAGE * 2, 256)
+        session.receive(MESSAGE * 2, [0] * 256)
     wait_for(lambda: session.folder.read_record().closed)
     assert why_not_ready(registry) == "out of disk"
     room[0] = 5 << 20
@@ -65,7 +65,7 @@ def test_only_what_a_plug_in_gives_is_spooled_and_that_leaves_the_reserve_alone(
     session = registry.open(LARGE.header, chain.Chain.build("own", steps), "zmq")
     room[0] = 1 << 20
     for start in range(0, len(MESSAGE), 32):
-        session.receive(MESSAGE[start : start + 32], 16)
+        session.receive(MESSAGE[start : start + 32], [0] * 16)
     session.end()
     wait_for(lambda: session.state is State.CLOSED)
     assert (session.record.code, session.record.readouts, session.record.images) == (code, 128, int(not plug_in))

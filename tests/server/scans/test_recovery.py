@@ -205,7 +205,7 @@ def test_a_scans_findings_are_stored_and_listed(server, client):
     clean = scan((16, 16), 2, slices=2)
     lines = [edit(line, line.data * 100 ** line.counter("slice")) for line in clean]
     sent = client.stream(clean.header, lines, chain="fft-integer")
-    assert [image.rules for image in sent] == [[], ["integers-clipped"]]
-    assert server.closed(sent.id).findings == ["integers-clipped"]
+    assert [image.rules for image in sent] == [["no-noise-scan"], ["no-noise-scan", "integers-clipped"]]
+    assert server.closed(sent.id).findings == ["no-noise-scan", "integers-clipped"]
     listed = cli("scans", "--state-dir", server.state).stdout.decode()
-    assert "findings: integers-clipped" in listed.partition(sent.id)[2]
+    assert "findings: no-noise-scan, integers-clipped" in listed.partition(sent.id)[2]

@@ -56,6 +56,7 @@ def test_the_page_in_a_browser(browser, own_server, tmp_path):
     images = list(Client(server.zmq).stream(header_with(series.header, changes), series))
     wait_for(lambda: shows("image", images[-1].data))
     assert shows("sampling", np.repeat(series.mask[2, 0], 40) * 1.0)
+    wait_for(lambda: int(element("zero-filled").get_attribute("width")) == 40)
     assert element("zero-filled").is_displayed() and not shows("zero-filled", images[-1].data)
     assert float(element("estimate").text.split()[-1]) == images[-1].error_estimate
     assert (element("title").text, browser.title) == (MARKUP, "aloha-mri")
