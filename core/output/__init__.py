@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
 
+from aloha_mri.data.finding import applying
 from aloha_mri.errors import ConfigError, StorageError
 from aloha_mri.mrd import Header, Image
 from aloha_mri.mrd.messages import latest
 from aloha_mri.output.geometry import in_order
+from aloha_mri.output.marking import skipped_rules
 
 __all__ = ["write_images"]
 
@@ -57,11 +59,12 @@ def write_images(path: str | Path, images: Iterable[Image], header: Header, scan
     path = Path(path)
     check_target(path)
     series: dict[int, list[Image]] = {}
-    for image in latest(images):
+    for image in (images := latest(images)):
         series.setdefault(image.series, []).append(image)
-    ordered = [in_order(members, header) for _, members in sorted(series.items())]
     writer = import_module(f"aloha_mri.output.{_WRITERS[split_ending(path)[1]]}")
-    return list(dict.fromkeys(writer.write(path, ordered, header, scan_id or secrets.token_hex(8))))
+    with applying(skipped_rules(images)):
+        ordered = [in_order(members, header) for _, members in sorted(series.items())]
+        return list(dict.fromkeys(writer.write(path, ordered, header, scan_id or secrets.token_hex(8))))
 
 
 def numbered(path: Path, label: str) -> Path:

@@ -16,3 +16,9 @@ def comment(image: Image) -> str:
 
 def worst_error(images: Iterable[Image]) -> float | None:
     return max((image.error_estimate for image in images if image.error_estimate is not None), default=None)
+
+
+def skipped_rules(images: Iterable[Image]) -> set[str]:
+    """Those that their chain had off. A writer may run long after it, or on another machine."""
+    listed = (image.meta.get("AlohaRulesSkipped", []) for image in images)
+    return {rule for each in listed for rule in ([each] if isinstance(each, str) else each)}

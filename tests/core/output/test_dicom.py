@@ -13,6 +13,7 @@ from aloha_mri.output.dicom_stream import DicomStream
 from aloha_mri.output.identity import rerun_id
 from aloha_mri.output.instance_order import InstanceOrder
 from aloha_mri.output.scaling import values
+from aloha_mri.wire import mrd
 from support.dicom import NORMAL, converted, interleaved, output_of, real_world, shown
 from support.scans import difference, edit, header_with, limit, run, scan
 
@@ -202,3 +203,15 @@ def test_diffusion_reaches_fsls_files_as_dcm2niix_writes_them(tmp_path, handedne
         assert np.loadtxt(f"{stem}.bval").tolist() == b_values
         vectors = np.loadtxt(f"{stem}.bvec") * [[-np.sign(np.linalg.det(axes))], [1], [1]]
         np.testing.assert_allclose((axes @ vectors).T * [-1, -1, 1], directions, atol=1e-4)
+
+
+@pytest.mark.parametrize(("skip", "shift"), [("", 100), ("table-from-readouts", 0)])
+def test_writers_leave_off_the_rules_that_the_images_chain_had_off(tmp_path, skip, shift):
+    header, moved = scan().header, [edit(line, patient_table_position=(0, 0, 100)) for line in scan()]
+    (still,) = run(header, scan(), "fft").images
+    (image,) = run(header, moved, "fft", {"rules.skip": skip}).images
+    image = next(mrd.read_parts([b"".join(mrd.encode(image))]))  # as a client or a delivery has it
+    assert bool(write_images(tmp_path / "a.dcm", [image], header)) == bool(shift)
+    (unmoved,), (sent,) = (streamed([each], header, "id") for each in (still, image))
+    for dataset in (pydicom.dcmread(tmp_path / "a.dcm"), sent):
+        assert dataset.ImagePositionPatient[2] - unmoved.ImagePositionPatient[2] == pytest.approx(shift)
