@@ -6,16 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from aloha_mri.data.finding import CHOICE, WARNING, Findings, Rule
-from aloha_mri.mrd import Acquisition, Flag, Header
+from aloha_mri.mrd import Acquisition, Header
 from aloha_mri.mrd.header import Space
 from aloha_mri.mrd.layout import CHANCE_ZEROS, ZEROS_MISSING
 from aloha_mri.readers import plausibility
 from aloha_mri.readers.array_statistics import statistics_of
-from aloha_mri.readers.arrays import NamedArray, StoredArray, readout
-from aloha_mri.readers.elements import Tree, element, header_of, limit, space
+from aloha_mri.readers.arrays import COUNTERS, NamedArray, StoredArray
+from aloha_mri.readers.elements import Tree, bare_header, limit, space
 from aloha_mri.readers.reader import ScanReader
-
-_COUNTERS = {"slice": "slice", "contrast": "echo", "repetition": "frame"}
 
 USUAL_AXES = Rule("array-axes", WARNING, "taking the axes of {shape} as {axes}; --axes names others")
 NO_GEOMETRY = Rule(
@@ -43,12 +41,7 @@ class ArrayScan(ScanReader):
     @cached_property
     def header(self) -> Header:
         grid = Space(self._matrix, tuple(map(float, self._matrix)))
-        tree = {
-            "acquisitionSystemInformation": {"receiverChannels": self._array.sizes["coil"]},
-            "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
-            "encoding": self._encoding(grid, grid),
-        }
-        return header_of(element("ismrmrdHeader", tree))
+        return bare_header(self._array.sizes["coil"], self._encoding(grid, grid))
 
     def __len__(self) -> int:
         return self._statistics.lines
@@ -58,24 +51,9 @@ class ArrayScan(ScanReader):
         return guesses + self._array.stored.findings + plausibility.oddities(self._statistics)
 
     def readouts(self) -> Iterator[Acquisition]:
-        columns, counter = self._spans["x"], 0
-        spacing = self.header.encodings[0].recon.fov[0]
-        for place, kspace in self._array.images():
-            lines = np.argwhere(kspace.any(axis=(0, 3)))
-            for number, (z, y) in enumerate(lines, start=1):
-                counter += 1
-                line = readout(
-                    kspace[:, z, y, columns.start : columns.stop],
-                    flags=Flag.LAST_IN_SLICE.bit * (number == len(lines)),
-                    scan_counter=counter,
-                    center_sample=self._matrix[2] // 2 - columns.start,
-                    position=(0, 0, (place["slice"] - self._array.sizes["slice"] // 2) * spacing),
-                )
-                counters = line.head["idx"]
-                counters["kspace_encode_step_1"], counters["kspace_encode_step_2"] = y, z
-                for name, axis in _COUNTERS.items():
-                    counters[name] = place[axis]
-                yield line
+        span, mm = self._spans["x"], self.header.encodings[0].recon.fov[0]
+        columns, centre = slice(span.start, span.stop), self._matrix[2] // 2 - span.start
+        return self._array.readouts(lambda kspace: np.argwhere(kspace.any(axis=(0, 3))), columns, centre, mm)
 
     def _span(self, axis: str) -> range:
         """The part of an axis that the scan set out to cover: without partial Fourier's or padding's zeros."""
@@ -96,7 +74,7 @@ class ArrayScan(ScanReader):
         return {
             "encodedSpace": space(*encoded),
             "reconSpace": space(*recon),
-            "encodingLimits": steps | {name: limit(self._array.sizes[axis] - 1) for name, axis in _COUNTERS.items()},
+            "encodingLimits": steps | {name: limit(self._array.sizes[axis] - 1) for name, axis in COUNTERS.items()},
             "trajectory": "cartesian",
             "trajectoryDescription": {"identifier": ZEROS_MISSING} if has_holes else None,
         }

@@ -16,6 +16,7 @@ from aloha_mri.mrd.layout import ACQUISITION_HEAD, new_head
 IMAGE_AXES = ("slice", "frame", "echo")  # one image at each place along them
 SAMPLE_AXES = ("coil", "z", "y", "x")
 AXES = (*IMAGE_AXES, *SAMPLE_AXES)
+COUNTERS = {"slice": "slice", "contrast": "echo", "repetition": "frame"}  # MRD's, and their axes
 
 _SYNONYMS = {"kx": "x", "ky": "y", "kz": "z", "time": "frame", "echoes": "echo"} | {f"{name}s": name for name in AXES}
 _NOISE_LINE = 1024  # samples
@@ -107,6 +108,28 @@ class NamedArray:
             if not np.isfinite(samples).all():
                 raise InputError(f"{self.stored.path} holds NaN or infinite samples; write zeros for what is missing")
             yield place, samples.transpose(order).reshape([self.sizes[name] for name in SAMPLE_AXES])
+
+    def readouts(
+        self, lines_of: Callable[[Array], Array], columns: slice, centre: int, mm: float
+    ) -> Iterator[Acquisition]:
+        """`lines_of` gives the (line, z and y) to take of an image's k-space. The slices lie `mm` apart."""
+        counter = 0
+        for place, kspace in self.images():
+            lines = lines_of(kspace)
+            for number, (z, y) in enumerate(lines, start=1):
+                counter += 1
+                line = readout(
+                    kspace[:, z, y, columns],
+                    flags=Flag.LAST_IN_SLICE.bit * (number == len(lines)),
+                    scan_counter=counter,
+                    center_sample=centre,
+                    position=(0, 0, (place["slice"] - self.sizes["slice"] // 2) * mm),
+                )
+                counters = line.head["idx"]
+                counters["kspace_encode_step_1"], counters["kspace_encode_step_2"] = y, z
+                for name, axis in COUNTERS.items():
+                    counters[name] = place[axis]
+                yield line
 
 
 def _parse(axes: str, shape: tuple[int, ...]) -> tuple[str, ...]:

@@ -26,6 +26,16 @@ def header_of(root: Element) -> Header:
     return parse_header(tostring(root, "unicode"))
 
 
+def bare_header(coils: int, encoding: Tree) -> Header:
+    """With no more than an array can tell."""
+    tree = {
+        "acquisitionSystemInformation": {"receiverChannels": coils},
+        "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
+        "encoding": encoding,
+    }
+    return header_of(element("ismrmrdHeader", tree))
+
+
 def space(matrix: Sequence[int], fov: Sequence[float]) -> Tree:
     """Both are given as (z, y, x)."""
     return {
