@@ -97,9 +97,10 @@ class Readouts:
 
     def packed(self) -> "Readouts":
         """With their bytes in place of the spool's path, for a worker on another machine."""
-        places = self.places.copy()
-        places["offset"] = np.cumsum(places["size"]) - places["size"]
-        return replace(self, places=places, spool=replace(self.spool, source=self.spool.raw(self.places), keeper=None))
+        places, arrived = self.places.copy(), np.argsort(self.places["offset"])  # offsets tell the order of arrival
+        sizes, source = places["size"][arrived], b"".join(self.spool.raw(places[arrived]))
+        places["offset"][arrived] = np.cumsum(sizes) - sizes
+        return replace(self, places=places, spool=replace(self.spool, source=source, keeper=None))
 
 
 @lru_cache(64)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
+import xxhash
 
 from aloha_mri.atomic import storage_error
 from aloha_mri.errors import StorageError
@@ -20,9 +21,10 @@ from aloha_mri.mrd.layout import ACQUISITION_HEAD, changed
 from aloha_mri.mrd.messages import NO_TRAJECTORY, Acquisition
 from aloha_mri.wire import mrd
 
-# `quiet` says that the middle sample of a readout's first coil is zero.
-PLACE = np.dtype([("offset", "i8"), ("size", "i8"), ("quiet", "?")])
+# `quiet` says that the middle sample of a readout's first coil is zero. The checksum is that of its whole message.
+PLACE = np.dtype([("offset", "i8"), ("size", "i8"), ("quiet", "?"), ("checksum", "u8")])
 _ReadInto = Callable[[Any, int], int]  # fills a buffer from an offset, and gives the number of bytes
+_SAMPLE = struct.Struct("<ff")
 _PADDING = -mrd.HEAD_END % 8  # in front of a message, so that its samples are aligned
 
 
@@ -32,12 +34,34 @@ class Stored(NamedTuple):
     head: bytes
     flags: int
     trajectory: Array
-    place: tuple[int, int, bool]
+    place: tuple[int, int, bool, int]
 
     @classmethod
-    def of(cls, line: Acquisition, offset: int, size: int) -> "Stored":
+    def of(cls, line: Acquisition, offset: int, message: mrd.Bytes) -> "Stored":
         quiet = bool(line.data.size) and not line.data[0, line.data.shape[1] // 2]
-        return cls(line.head.tobytes(), int(line.head["flags"]), line.trajectory, (offset, size, quiet))
+        place = offset, len(message), quiet, xxhash.xxh3_64_intdigest(message)
+        return cls(line.head.tobytes(), int(line.head["flags"]), line.trajectory.copy(), place)
+
+
+def stored_in(messages: bytes, offset: int) -> Iterator[Stored | mrd.Message]:
+    """The messages that lie from `offset` on in a spool."""
+    view, at = memoryview(messages), 0
+
+    def onward(size: int) -> memoryview:
+        nonlocal at
+        at += size
+        return view[at - size : at]
+
+    while (first := at) < len(view):
+        shape = mrd.readout_shape(view[at:]) if at + mrd.HEAD_END <= len(view) else None
+        if shape is None or shape.columns or not shape.coils * shape.samples:
+            message = mrd.read_message(onward, mrd.UNBOUNDED)
+            yield Stored.of(message, offset + first, view[first:at]) if isinstance(message, Acquisition) else message
+            continue
+        whole = onward(shape.size)  # a plain Cartesian readout is not worth parsing
+        quiet = not any(_SAMPLE.unpack_from(whole, mrd.HEAD_END + shape.samples // 2 * _SAMPLE.size))
+        place = offset + first, shape.size, quiet, xxhash.xxh3_64_intdigest(whole)
+        yield Stored(bytes(whole[2 : mrd.HEAD_END]), mrd.readout_flags(whole), NO_TRAJECTORY, place)
 
 
 class Step(Protocol):
@@ -66,8 +90,8 @@ class Spool:
         sizes = places["size"].tolist()
         rows = np.empty((len(sizes), (_PADDING + max(sizes) + 7) // 8 * 8), np.uint8)
         with self._opened() as read_into:
-            for row, offset, size in zip(rows, places["offset"].tolist(), sizes, strict=True):
-                self._fill(read_into, row[_PADDING : _PADDING + size], offset)
+            for row, (offset, size, _, checksum) in zip(rows, places.tolist(), strict=True):
+                _fill(read_into, row[_PADDING : _PADDING + size].data, offset, checksum)
         heads = rows[:, _PADDING + 2 : _PADDING + mrd.HEAD_END].copy().view(ACQUISITION_HEAD)[:, 0]
         shapes = {mrd.readout_shape(row[_PADDING:].data) for row in rows}
         if len(shapes) == 1 and (shape := shapes.pop()) and not shape.columns and not self._changes(heads):
@@ -78,37 +102,13 @@ class Spool:
 
     def read_heads(self, places: Array) -> Loaded:
         """The same with no coils."""
-        spans = [(offset, offset + size) for offset, size, _ in places.tolist()]
-        return self._stepped(map(_hollow, cast(Iterator[Stored], self.heads(spans))))
+        lines = cast(Iterator[Acquisition], mrd.read_parts(self.raw(places)))
+        return self._stepped(Acquisition(line.head, line.data[:0].copy(), line.trajectory.copy()) for line in lines)
 
-    def raw(self, places: Array) -> bytes:
+    def raw(self, places: Array) -> Iterator[memoryview]:
         with self._opened() as read_into:
-            return b"".join(self._fill(read_into, bytearray(size), offset) for offset, size, _ in places.tolist())
-
-    def heads(self, spans: list[tuple[int, int]]) -> Iterator[Stored | mrd.Message]:
-        """The messages between each start and stop."""
-        start, sample, offset = bytearray(mrd.HEAD_END), bytearray(8), 0
-
-        def onward(size: int) -> bytearray:
-            nonlocal offset
-            offset += size
-            return cast(bytearray, self._fill(read_into, bytearray(size), offset - size))
-
-        with self._opened() as read_into:
-            for offset, stop in spans:
-                while (first := offset) < stop:
-                    shape = mrd.readout_shape(start) if read_into(start, offset) == len(start) else None
-                    if shape is None:  # only reading it tells its size
-                        message = mrd.read_message(onward, mrd.UNBOUNDED)
-                        yield Stored.of(message, first, offset - first) if isinstance(message, Acquisition) else message
-                        continue
-                    offset, trajectory = offset + len(start), NO_TRAJECTORY
-                    if shape.columns:
-                        trajectory = np.frombuffer(onward(4 * shape.samples * shape.columns), "<f4")
-                        trajectory = trajectory.reshape(-1, shape.columns)
-                    middle, offset = offset + shape.samples // 2 * 8, first + shape.size
-                    quiet = middle < offset and not any(struct.unpack("<ff", self._fill(read_into, sample, middle)))
-                    yield Stored(bytes(start[2:]), mrd.readout_flags(start), trajectory, (first, shape.size, quiet))
+            for offset, size, _, checksum in places.tolist():
+                yield _fill(read_into, memoryview(bytearray(size)), offset, checksum)
 
     def _changes(self, heads: Array) -> bool:
         return any(step.changes(heads) for step in self.steps)
@@ -117,11 +117,6 @@ class Spool:
         for step in self.steps:
             lines = map(step, lines)
         return taken_apart(list(lines))
-
-    def _fill(self, read_into: _ReadInto, buffer: Any, offset: int) -> Any:
-        if read_into(buffer, offset) < len(buffer):
-            raise StorageError("the scan's journal has lost readouts that it held; send the scan again")
-        return buffer
 
     @contextmanager
     def _opened(self) -> Iterator[_ReadInto]:
@@ -146,9 +141,10 @@ def taken_apart(lines: Sequence[Acquisition]) -> Loaded:
     return heads, [line.trajectory for line in lines], [line.data for line in lines]
 
 
-def _hollow(stored: Stored) -> Acquisition:
-    head = np.frombuffer(stored.head, ACQUISITION_HEAD)[0]
-    return Acquisition(head, np.empty((0, int(head["number_of_samples"])), np.complex64), stored.trajectory)
+def _fill(read_into: _ReadInto, message: memoryview, offset: int, checksum: int) -> memoryview:
+    if read_into(message, offset) < len(message) or xxhash.xxh3_64_intdigest(message) != checksum:
+        raise StorageError(f"the scan's journal has lost readouts that it held, at byte {offset}; send the scan again")
+    return message
 
 
 class TemporarySpool:
@@ -179,12 +175,11 @@ class TemporarySpool:
         sizes = {"active_channels": coils, "number_of_samples": samples, "trajectory_dimensions": columns}
         if line.trajectory.size != samples * columns or any(line.head[name] != size for name, size in sizes.items()):
             line = Acquisition(changed(line.head, **sizes), line.data, line.trajectory[:, :columns])
+        rest = message = memoryview(b"".join(mrd.encode(line)))
         try:
-            for whole in mrd.encode(line):
-                part = memoryview(whole)
-                while part:
-                    written = os.write(self._descriptor, part)
-                    part, self._size = part[written:], self._size + written
+            while rest:
+                written = os.write(self._descriptor, rest)
+                rest, self._size = rest[written:], self._size + written
         except OSError as error:
             raise storage_error("buffer readouts in", self._folder, error) from None
-        return Stored.of(line, offset, self._size - offset)
+        return Stored.of(line, offset, message)

@@ -1,6 +1,6 @@
 """Which counter of a phase-encode axis lies at k = 0. The header is believed only as far as the data bear it out.
 
-`CANDIDATES` propose centres, and `RULES` choose among them. In both, the earlier entry wins.
+`CANDIDATES` propose centres, and `CHOICES` choose among them. In both, the earlier entry wins.
 """
 
 from collections.abc import Callable
@@ -144,7 +144,7 @@ def echo_peak(axis: Evidence) -> int | None:
 
 
 # One of the last two always applies.
-RULES: tuple[Choice, ...] = (
+CHOICES: tuple[Choice, ...] = (
     limits_reach_past_the_matrix,
     candidate_that_fits,
     candidate_that_nearly_fits,
@@ -156,7 +156,7 @@ RULES: tuple[Choice, ...] = (
 def find_centre(axis: Evidence) -> int:
     if not CENTRE_FROM_DATA.is_on:
         return axis.stated
-    return next(centre for rule in RULES if (centre := rule(axis)) is not None)
+    return next(centre for rule in CHOICES if (centre := rule(axis)) is not None)
 
 
 def _first_plausible(axis: Evidence, growth: float) -> int | None:

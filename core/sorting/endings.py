@@ -1,4 +1,4 @@
-"""Whether a scan ended before an image was whole. A file that was cut does not say so, so `RULES` look for signs."""
+"""Whether a scan ended before an image was whole. A file that was cut does not say so, so there are only `SIGNS`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -61,7 +61,7 @@ def leaves_holes_to_come_back_to(ending: Ending) -> bool:
     return ending.ragged_centre and not ending.in_linear_order
 
 
-RULES: tuple[Callable[[Ending], bool], ...] = (
+SIGNS: tuple[Callable[[Ending], bool], ...] = (
     stops_where_another_goes_on,
     stops_on_its_way_out,
     opened_but_never_closed,
@@ -70,7 +70,7 @@ RULES: tuple[Callable[[Ending], bool], ...] = (
 
 
 def was_cut(ending: Ending) -> Findings:
-    sign = next((rule for rule in RULES if rule(ending)), None)
+    sign = next((rule for rule in SIGNS if rule(ending)), None)
     value, threshold = (ending.lost_share, ENDED_EARLY.energy) if sign is stops_on_its_way_out else (None, None)
     return ENDED_EARLY.fire(value, threshold, place=f"it {sign.__name__.replace('_', ' ')}") if sign else ()
 

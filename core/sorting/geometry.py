@@ -1,4 +1,4 @@
-"""A grid's field of view, and the image to make of it. `RULES` fill in what the header lacks, in order."""
+"""A grid's field of view, and the image to make of it. `FALLBACKS` fill in what the header lacks, in order."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -128,7 +128,7 @@ def warn_of_pixels_that_no_scanner_makes(axis: Dimension) -> Dimension:
     return axis.found(rule.when(pixel != nearest, pixel, nearest, place=axis.name, fov=axis.image_fov))
 
 
-RULES: tuple[Callable[[Dimension], Dimension], ...] = (
+FALLBACKS: tuple[Callable[[Dimension], Dimension], ...] = (
     one_partition_is_a_slice,
     millimetre_pixels_without_a_field_of_view,
     one_field_of_view_is_in_metres,
@@ -153,7 +153,7 @@ def geometry(grid: Grid, encoding: EncodingSpace) -> tuple[tuple[float, ...], Sp
             pixels=encoding.recon.matrix[index] if axis.header_fits else 0,
             image_fov=encoding.recon.fov[index],
         )
-        for rule in RULES:
+        for rule in FALLBACKS:
             extent = rule(extent)
         grid.findings += extent.findings
         extents.append(extent)

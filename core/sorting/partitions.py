@@ -1,7 +1,7 @@
 """Partitions that a writer has put in another counter, usually the slice's. The data tell them from slices.
 
 Along kz, energy gathers at the centre and the transform spreads it. Along z it is the other way round.
-`RULES` read that evidence, and the first that applies decides.
+`VERDICTS` read that evidence, and the first that applies decides.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -125,7 +125,7 @@ def no_echo_in_a_whole_stack(stack: Stack) -> Meaning | None:
     return Meaning.IMAGES if stack.complete and (is_even(stack.energy) or peaks_elsewhere) else None
 
 
-RULES: tuple[Callable[[Stack], Meaning | None], ...] = (
+VERDICTS: tuple[Callable[[Stack], Meaning | None], ...] = (
     an_echo_at_the_centre,
     neighbours_look_alike,
     no_echo_in_a_whole_stack,
@@ -133,7 +133,7 @@ RULES: tuple[Callable[[Stack], Meaning | None], ...] = (
 
 
 def meaning_of(stack: Stack) -> Meaning:
-    return next((meaning for rule in RULES if (meaning := rule(stack))), Meaning.UNKNOWN)
+    return next((meaning for rule in VERDICTS if (meaning := rule(stack))), Meaning.UNKNOWN)
 
 
 def suspect_counter(encoding: EncodingSpace) -> str | None:

@@ -1,11 +1,11 @@
 """A scan's input journal: a transport appends to it, and the chain follows it."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
 from aloha_mri.data.readouts import in_blocks
-from aloha_mri.data.spool import Spool
+from aloha_mri.data.spool import Spool, stored_in
 from aloha_mri.errors import AlohaError
 from aloha_mri.mrd.messages import Interrupted
 from aloha_mri.server.logs import scan_log
@@ -15,6 +15,12 @@ from aloha_mri.wire.mrd import Bytes
 
 _MOST_RECORDS = 1024  # that are looked at in one go
 _LOOK_SECONDS = 0.2
+
+
+def messages_in(reader: Reader, entries: Iterable[Entry]) -> Iterator[object]:
+    """Readouts come as blocks of heads, with the journal as their spool."""
+    spool, data = Spool(str(reader.path.absolute())), (entry for entry in entries if entry.kind == RecordKind.DATA)
+    return in_blocks((each for entry in data for each in stored_in(reader.payload(entry), entry.start)), lambda: spool)
 
 
 class Intake:
@@ -49,11 +55,7 @@ class Intake:
             self._due.set()
 
     def follow(self, check_halt: Callable[[], None]) -> Iterator[object]:
-        """The messages, waiting for those that are still to come. `check_halt` ends the wait by raising.
-
-        Readouts come as blocks of heads, with the journal as their spool.
-        """
-        spool = Spool(str(self._path.absolute()))
+        """The messages, waiting for those that are still to come. `check_halt` ends the wait by raising."""
         with Reader(self._path) as reader:
             while True:
                 self._due.clear()
@@ -61,8 +63,7 @@ class Intake:
                     check_halt()
                     size, receiving = self._size, self._record.receiving
                 entries = list(islice(reader.entries(size), _MOST_RECORDS))
-                spans = [(entry.start, entry.end) for entry in entries if entry.kind == RecordKind.DATA]
-                yield from in_blocks(spool.heads(spans), lambda: spool)
+                yield from messages_in(reader, entries)
                 if any(entry.kind == RecordKind.END for entry in entries):
                     return
                 if len(entries) == _MOST_RECORDS:

@@ -4,14 +4,13 @@ from contextlib import closing
 from functools import lru_cache
 
 from aloha_mri.corrections.noise_store import NoiseStore
-from aloha_mri.data.readouts import in_blocks
-from aloha_mri.data.spool import Spool
 from aloha_mri.errors import AlohaError
 from aloha_mri.fourier import Array
 from aloha_mri.gadgets import ScanContext
 from aloha_mri.gadgets.engine.chain import Chain
 from aloha_mri.mrd import Image
-from aloha_mri.server.scans.journal import Reader, RecordKind
+from aloha_mri.server.scans.intake import messages_in
+from aloha_mri.server.scans.journal import Reader
 from aloha_mri.server.scans.services import Services
 from aloha_mri.server.scans.store import ScanFolder
 
@@ -33,16 +32,14 @@ def zero_filled(image: Image, folder: ScanFolder, services: Services) -> Array |
 
 @lru_cache(1)  # a volume is asked for a plane at a time
 def _made_again(folder: ScanFolder, counters: tuple[tuple[str, int], ...], services: Services) -> Array | None:
-    record, spool = folder.read_record(), Spool(str(folder.input.absolute()))
-    with Reader(folder.input) as reader:
-        spans = [(entry.start, entry.end) for entry in reader.entries() if entry.kind == RecordKind.DATA]
-    with closing(services.pool.lease(record.id)) as lease:
+    record = folder.read_record()
+    with Reader(folder.input) as reader, closing(services.pool.lease(record.id)) as lease:
         noise, limit = NoiseStore(services.store.noise, record.owner), services.limits.buffer_bytes
         scan = ScanContext(folder.header(), record.id, lease, limit, folder.path, noise, workers=lease, only=counters)
         try:
             steps = Chain.build(record.chain, record.steps).unfilled_steps
             chain = Chain.build(record.chain, [*steps, ("image", {}), ("sink", {})])
-            with closing(chain.run(in_blocks(spool.heads(spans), lambda: spool), scan)) as results:
+            with closing(chain.run(messages_in(reader, reader.entries()), scan)) as results:
                 images = (
                     each for each in results if isinstance(each, Image) and each.counters.items() <= set(counters)
                 )

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError as DaskCancelledError
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import cycle, islice
 from typing import Any, cast
+from xml.etree.ElementTree import Element, tostring
 
 import dask
 import distributed
@@ -17,6 +19,7 @@ import distributed
 from aloha_mri.data.readouts import Readouts
 from aloha_mri.errors import CancelledError, ConfigError, DeviceError, LinkError, WorkerError, one_line
 from aloha_mri.gadgets.engine.executor import Solved, in_order, taken_over
+from aloha_mri.mrd import Header
 from aloha_mri.server.logs import log
 from aloha_mri.server.settings import Settings
 from aloha_mri.server.workers.batches import BATCH_SECONDS, Work
@@ -33,7 +36,7 @@ _LEAST_MEMORY = 4 << 30  # of a worker; a long series or many coils take that
 
 
 @dataclass
-class _Proof:
+class _Device:
     """What a Dask worker's process solves on."""
 
     kind: str
@@ -41,27 +44,27 @@ class _Proof:
     gpu_failure: str = ""
 
 
-_proofs: list[_Proof] = []  # this process's, once it has one
+_devices: list[_Device] = []  # this process's, once it has one
 
 
-def _prove_remotely(request: str, version: str) -> _Proof:
+def _test_remotely(request: str, version: str) -> _Device:
     if version != __version__:
         raise ConfigError(
             f"a Dask worker has aloha-mri {__version__} and the server {version}; install the same on all"
         )
-    if not _proofs:
+    if not _devices:
         try:
             kind = choose_device(request).kind
-            _proofs.append(_Proof(kind, self_test(kind).description))
+            _devices.append(_Device(kind, self_test(kind).description))
         except DeviceError as error:
             if request != "auto":
                 raise
-            _proofs.append(_without_gpu(str(error)))
-    return _proofs[-1]
+            _devices.append(_without_gpu(str(error)))
+    return _devices[-1]
 
 
-def _without_gpu(cause: str) -> _Proof:
-    return _Proof("cpu", without_gpu(self_test("cpu"), cause), cause)
+def _without_gpu(cause: str) -> _Device:
+    return _Device("cpu", without_gpu(self_test("cpu"), cause), cause)
 
 
 def _memory_limit() -> int | None:
@@ -70,10 +73,19 @@ def _memory_limit() -> int | None:
 
 
 class _Packer(pickle.Pickler):
-    """A Dask worker cannot read the journal, so it is sent the bytes."""
+    """A Dask worker cannot read the journal, so it is sent the bytes. It need not know who was scanned."""
 
     def reducer_override(self, value: object) -> Any:
+        if isinstance(value, Header):
+            return _without_patient(value).__reduce__()
         return value.packed().__reduce_ex__(4) if isinstance(value, Readouts) else NotImplemented
+
+
+@lru_cache(4)
+def _without_patient(header: Header) -> Header:
+    root = Element(header.root.tag)
+    root.extend(part for part in header.root if part.tag not in ("subjectInformation", "studyInformation"))
+    return Header(tostring(root, "unicode"), root, header.encodings)
 
 
 def _packed(work: Work) -> bytes:
@@ -81,7 +93,7 @@ def _packed(work: Work) -> bytes:
     return file.getvalue()
 
 
-def _solve_remotely(work: bytes, request: str, version: str, name: str) -> tuple[Solved, _Proof, str]:
+def _solve_remotely(work: bytes, request: str, version: str, name: str) -> tuple[Solved, _Device, str]:
     """Also gives what the worker solves on from now, and its address."""
     stop, next_check = distributed.Event(name), time.monotonic() + _CANCEL_POLL_SECONDS
 
@@ -93,9 +105,9 @@ def _solve_remotely(work: bytes, request: str, version: str, name: str) -> tuple
                 raise CancelledError("the scan was cancelled")
 
     try:
-        proof = _prove_remotely(request, version)
+        device = _test_remotely(request, version)
     except DeviceError as error:  # a worker that has been restarted: the scan is better served by its CPU
-        _proofs.append(proof := _without_gpu(str(error)))
+        _devices.append(device := _without_gpu(str(error)))
 
     def on_the_cluster(jobs: Iterator[Job]) -> Iterator[Solved]:
         """The planes of a volume."""
@@ -110,12 +122,12 @@ def _solve_remotely(work: bytes, request: str, version: str, name: str) -> tuple
             except distributed.KilledWorker:
                 raise WorkerError(_KILLED) from None
 
-    warnings = (taken_over(proof.gpu_failure),) if proof.gpu_failure else ()
+    warnings = (taken_over(device.gpu_failure),) if device.gpu_failure else ()
     # With one thread, since Dask shares out the cores.
-    solved = Runner(proof.kind, 1, warnings, cancel, lambda: 1, on_the_cluster).run(pickle.loads(work))
+    solved = Runner(device.kind, 1, warnings, cancel, lambda: 1, on_the_cluster).run(pickle.loads(work))
     if solved.cuda_error:
-        _proofs.append(proof := _without_gpu(solved.cuda_error))
-    return solved, proof, distributed.get_worker().address
+        _devices.append(device := _without_gpu(solved.cuda_error))
+    return solved, device, distributed.get_worker().address
 
 
 def _solve_part(*arguments: Any) -> Solved:
@@ -125,10 +137,10 @@ def _solve_part(*arguments: Any) -> Solved:
 class ClusterSlot:
     """The right to have one job on the cluster."""
 
-    def __init__(self, client: distributed.Client, request: str, proof: _Proof) -> None:
+    def __init__(self, client: distributed.Client, request: str, device: _Device) -> None:
         self._client, self._request = client, request
-        self._name = self.device = f"Dask: {proof.name}"  # of the worker that last answered
-        self.kind, self._gpu_losses = proof.kind, 0
+        self._name = self.device = f"Dask: {device.name}"  # of the worker that last answered
+        self.kind, self._gpu_losses = device.kind, 0
 
     def start(self) -> None:
         with suppress(OSError, AttributeError):
@@ -150,14 +162,14 @@ class ClusterSlot:
                 if turn.cancelled():
                     distributed.Event(name, self._client).set()  # Dask itself cannot stop a running task
                     raise CancelledError("the scan was cancelled")
-            solved, proof, address = future.result()
+            solved, device, address = future.result()
         except distributed.KilledWorker:  # Dask has made its own attempts
             raise WorkerError(_KILLED) from None
         except (DaskCancelledError, OSError) as error:
             raise WorkerLostError(f"the Dask cluster lost a job ({type(error).__name__})") from None
         finally:
             future.release()
-        self.kind, self._name = proof.kind, f"Dask: {proof.name}"
+        self.kind, self._name = device.kind, f"Dask: {device.name}"
         self.device = self._name
         self._gpu_losses = 0 if solved.device == "cuda" else self._gpu_losses + bool(solved.cuda_error)
         if solved.cuda_error and self._gpu_losses < MOST_GPU_LOSSES:
@@ -194,8 +206,8 @@ def cluster_pool(address: str, settings: Settings) -> Pool:
     try:
         # As tasks rather than through `run`, which would block the workers' heartbeats while kernels compile.
         threads = client.nthreads()
-        tests = [client.submit(_prove_remotely, settings.device, __version__, workers=[w], pure=False) for w in threads]
-        proofs = client.gather(tests)
+        tests = [client.submit(_test_remotely, settings.device, __version__, workers=[w], pure=False) for w in threads]
+        devices = client.gather(tests)
         limits = client.gather([client.submit(_memory_limit, workers=[worker], pure=False) for worker in threads])
     except Exception as error:
         client.close()
@@ -205,8 +217,8 @@ def cluster_pool(address: str, settings: Settings) -> Pool:
             "Dask kills a worker at %.1f GiB, which a large scan can need; start it with a higher --memory-limit",
             min(scarce) / 2**30,
         )
-    of_threads = [proof for proof, count in zip(proofs, threads.values(), strict=True) for _ in range(count)]
+    of_threads = [device for device, count in zip(devices, threads.values(), strict=True) for _ in range(count)]
     chosen = islice(cycle(of_threads), settings.workers or len(of_threads))
-    slots = [ClusterSlot(client, settings.device, proof) for proof in chosen]
-    log.info("device Dask: %s; jobs at once: %d", ", ".join(sorted({proof.name for proof in proofs})), len(slots))
+    slots = [ClusterSlot(client, settings.device, device) for device in chosen]
+    log.info("device Dask: %s; jobs at once: %d", ", ".join(sorted({device.name for device in devices})), len(slots))
     return Pool(slots, settings.limits.attempts)

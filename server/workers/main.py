@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 from contextlib import suppress
+from contextvars import Context
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
 
@@ -35,7 +36,7 @@ class _ServerLink(logging.Handler):
     def serve(self) -> int:
         """Carry out orders, until the work that paused for them may go on with so many threads."""
         while isinstance(order := self._inbox.get(), Order):
-            self.send(self._answer(order))
+            self.send(Context().run(self._answer, order))  # the rules that a paused job has turned off are its own
             del order
         return order
 

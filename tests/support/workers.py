@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from aloha_mri.data.finding import applying
 from aloha_mri.server.workers.running import Runner
 
 
@@ -42,5 +43,6 @@ class Endless(NamedTuple):
     def __call__(self, solve, check_cancelled):
         with (self.folder / "starts").open("a") as starts:
             starts.write("1")
-        for _ in solve(chain([self.job], (self.job for _ in iter((self.folder / "stop").exists, True)))):
-            pass
+        with applying(["spike"]):
+            for _ in solve(chain([self.job], (self.job for _ in iter((self.folder / "stop").exists, True)))):
+                pass

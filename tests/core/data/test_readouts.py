@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from aloha_mri.data.readouts import Readouts, in_blocks, spooled, unspooled
-from aloha_mri.data.spool import Spool
+from aloha_mri.data.spool import Spool, stored_in
 from aloha_mri.errors import StorageError
 from aloha_mri.mrd import Flag, Waveform
 from aloha_mri.mrd.layout import WAVEFORM_HEAD, new_head
@@ -30,7 +30,7 @@ def in_a_journal(folder, messages):
     raw = b"".join(part for message in messages for part in mrd.encode(message))
     (folder / "journal").write_bytes(b"odd" + raw)
     spool = Spool(str(folder / "journal"))
-    return list(in_blocks(spool.heads([(3, 3 + len(raw))]), lambda: spool))
+    return list(in_blocks(stored_in(raw, 3), lambda: spool))
 
 
 def in_a_temporary_file(folder, messages):
@@ -72,3 +72,19 @@ def test_a_journal_that_was_cut_is_an_error_and_never_a_wrong_image(tmp_path):
     os.truncate(tmp_path / "journal", (tmp_path / "journal").stat().st_size - 8)
     with pytest.raises(StorageError, match="lost readouts"):
         block.loaded()
+
+
+@pytest.mark.parametrize("load", [Readouts.loaded, Readouts.packed])
+def test_so_is_a_sample_that_changed_while_it_waited(load, tmp_path):
+    block = in_a_journal(tmp_path, CLEAN)[-1]
+    raw = bytearray((tmp_path / "journal").read_bytes())
+    raw[-5] ^= 1
+    (tmp_path / "journal").write_bytes(raw)
+    with pytest.raises(StorageError, match="lost readouts"):
+        load(block)
+
+
+def test_packed_readouts_still_tell_in_which_order_they_came(tmp_path):
+    block = in_a_journal(tmp_path, CLEAN)[0][np.array([3, 0, 2, 1])]
+    assert np.argsort(block.packed().places["offset"]).tolist() == [1, 3, 2, 0]
+    assert as_bytes(block.packed().loaded().lines()) == as_bytes(block.loaded().lines())

@@ -28,11 +28,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("rule", [*centre.CANDIDATES, *centre.RULES])
+@pytest.mark.parametrize("rule", [*centre.CANDIDATES, *centre.CHOICES])
 def test_a_rule_decides_its_case(rule, monkeypatch):
     evidence, expected = CASES[rule]
     assert find_centre(evidence) == rule(evidence) == expected
-    for name in ("CANDIDATES", "RULES"):
+    for name in ("CANDIDATES", "CHOICES"):
         monkeypatch.setattr(centre, name, [other for other in getattr(centre, name) if other is not rule])
-    answers = (other(evidence) for other in centre.RULES)
+    answers = (other(evidence) for other in centre.CHOICES)
     assert next((answer for answer in answers if answer is not None), None) != expected

@@ -20,9 +20,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("rule", endings.RULES)
+@pytest.mark.parametrize("rule", endings.SIGNS)
 def test_a_rule_alone_sees_its_case(rule):
-    assert [other for other in endings.RULES if other(replace(SOUND, **CASES[rule]))] == [rule]
+    assert [other for other in endings.SIGNS if other(replace(SOUND, **CASES[rule]))] == [rule]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("rule", geometry.RULES)
+@pytest.mark.parametrize("rule", geometry.FALLBACKS)
 def test_a_rule_mends_its_case_and_leaves_a_sound_header_alone(rule):
     fault, remedy, named = CASES[rule]
     mended = rule(replace(SOUND, **fault))

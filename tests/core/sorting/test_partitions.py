@@ -21,11 +21,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("rule", partitions.RULES)
+@pytest.mark.parametrize("rule", partitions.VERDICTS)
 def test_a_rule_decides_its_case(rule, monkeypatch):
     evidence, expected = CASES[rule]
     assert meaning_of(evidence) == rule(evidence) == expected
-    monkeypatch.setattr(partitions, "RULES", [other for other in partitions.RULES if other is not rule])
+    monkeypatch.setattr(partitions, "VERDICTS", [other for other in partitions.VERDICTS if other is not rule])
     assert meaning_of(evidence) == Meaning.UNKNOWN
 
 

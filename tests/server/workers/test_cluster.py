@@ -1,12 +1,15 @@
+import pickle
+
 import numpy as np
 import pytest
 
 from aloha_mri.client import Client
 from aloha_mri.errors import CancelledError
+from aloha_mri.server.workers.cluster import _packed
 from aloha_mri.simulate.masks import random_points
 from support.cluster import dask_cluster
 from support.processes import ForkedServer, wait_for
-from support.scans import assert_same_images, noise_lines, run, scan
+from support.scans import assert_same_images, header_with, noise_lines, run, scan
 
 
 def test_a_dask_cluster_gives_the_same_images_though_a_worker_is_killed(tmp_path):
@@ -35,3 +38,10 @@ def test_a_dask_cluster_gives_the_same_images_though_a_worker_is_killed(tmp_path
         images = list(client.stream(volume.header, lines, parameters=quick))
         assert_same_images(images, run(volume.header, lines, parameters=quick).images)
     assert "large graph" not in server.log.read_text()
+
+
+def test_a_cluster_is_not_told_who_was_scanned():
+    words = {"subjectInformation/patientName": "SECRET", "measurementInformation/protocolName": "T1 & <T2>"}
+    sent = _packed(header_with(scan().header, words))
+    assert b"SECRET" not in sent
+    assert pickle.loads(sent).text("measurementInformation/protocolName") == "T1 & <T2>"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from aloha_mri.data.finding import skipped
 from aloha_mri.errors import CancelledError, WorkerError, log
 from aloha_mri.gadgets.engine.executor import Call
 from aloha_mri.server.settings import Settings
@@ -46,6 +47,7 @@ def under_way(pool, folder):
 def test_a_smaller_job_of_another_scan_comes_in_between(pool, tmp_path):
     _, long = under_way(pool, tmp_path)
     assert pool.lease("short").submit(call(abs, -3)).result(120).result == 3
+    assert pool.lease("short").submit(call(skipped)).result(120).result == set()  # though the long one skips a rule
     assert not long.done()
     (tmp_path / "stop").touch()
     assert (long.result(120).device, (tmp_path / "starts").read_text()) == ("cpu", "1")
