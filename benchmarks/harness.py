@@ -18,13 +18,34 @@ from aloha_mri.mrd.layout import changed
 from aloha_mri.simulate.scan import Simulation
 from support import chaos, scans
 from support.cluster import dask_cluster
-from support.processes import Server, wait_for
+from support.processes import COMMAND, Server, wait_for
 
-__all__ = ["Server", "chaos", "dask_cluster", "peak_memory", "quiet", "repeated_slices", "scans", "timed", "wait_for"]
+__all__ = [
+    "COMMAND",
+    "Server",
+    "chaos",
+    "dask_cluster",
+    "linked",
+    "peak_memory",
+    "quiet",
+    "repeated_slices",
+    "scans",
+    "timed",
+    "wait_for",
+]
 
 
 def quiet(server: Server) -> Client:
     return Client(server.zmq, on_notice=lambda notice: None)
+
+
+def linked(top: Path, links: Path) -> dict[str, str]:
+    """The variables that make a new Python import the checkout at `top`. `links` is an empty folder."""
+    (links / "aloha_mri").mkdir(parents=True)
+    for source in (*(top / "core").iterdir(), *(top / name for name in ("gadgets", "server", "client", "cli"))):
+        if source.name != "__pycache__":
+            (links / "aloha_mri" / source.name).symlink_to(source.resolve())
+    return {"PYTHONPATH": str(links)}
 
 
 def timed(work: Callable[[], object]) -> float:
