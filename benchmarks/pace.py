@@ -111,7 +111,7 @@ def starting(other: dict[str, str] | None) -> Iterator[list[object]]:
     """The median of seven runs by the clock, after one that fills Python's and the compiler's caches."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryDirectory() as folder:
-        scan = scans.saved(Path(folder, "scan.h5"), scans.scan((128, 128), 8, acceleration=2))
+        scan = scans.saved(Path(folder, "scan.h5"), scans.scan((128, 128), 8, mask=regular_lines(128, 2)[:, 0]))
         for arguments in (["info", scan], ["recon", scan, "-o", Path(folder, "image.h5")]):
             run = partial(subprocess.run, [*COMMAND, *arguments], check=True, capture_output=True)
             checkouts = [{}, other] if other else [{}]

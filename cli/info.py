@@ -24,6 +24,7 @@ def info(
     from aloha_mri.readers import ScanFile
     from aloha_mri.server.settings import load_settings
 
+    options.show_news()
     settings = load_settings(config)
     checked = options.local_chain(chain, assignments, settings)
     with applying(checked.skipped_rules), ScanFile(scan, group, axes, trajectory) as file:

@@ -1,6 +1,8 @@
 """The entry point: it turns every failure, and Ctrl-C at any moment, into one line."""
 
 import _thread
+import atexit
+import gc
 import io
 import os
 import signal
@@ -12,10 +14,14 @@ from typing import NoReturn
 from aloha_mri.errors import AlohaError, CancelledError, one_line
 
 _INTERRUPTED = 130
+_YOUNG_OBJECTS = 200_000  # between collections. Imports make many, and none of them is garbage.
 
 
 def main() -> None:
     interrupts = _watch_for_interrupts()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads are slow to start, and the solver has its own
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # or Python would search all modules for garbage as it leaves
     if isinstance(sys.stdout, io.TextIOWrapper):  # a header's text may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

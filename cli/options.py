@@ -1,6 +1,7 @@
 """Options and messages that several subcommands share."""
 
 import json
+import logging
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from aloha_mri.errors import ConfigError, one_line
+from aloha_mri.errors import NEWS, ConfigError, log, one_line
 
 if TYPE_CHECKING:
     from aloha_mri.gadgets.engine.chain import Chain
@@ -46,6 +47,20 @@ ServerKey = Annotated[Path | None, Option(envvar="ALOHA_MRI_SERVER_KEY", help="T
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+def show_news() -> None:
+    """For a command that solves and shows no log. Each worker may bring the same news."""
+
+    class News(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.levelno == NEWS and (text := record.getMessage()) not in told:
+                told.add(text)
+                say(f"note: {text}")
+
+    told: set[str] = set()
+    log.addHandler(News())
+    log.setLevel(NEWS)
 
 
 def tell(notice: "Notice") -> None:

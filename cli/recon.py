@@ -41,6 +41,7 @@ def recon(
 
     if trajectory and scan == _PIPE:
         raise ConfigError("--trajectory is matched against a whole scan; save the stream as a file first")
+    options.show_news()
     settings = load_settings(config, device=device, workers=workers, scheduler=scheduler)
     checked = options.local_chain(chain, assignments, settings)
     if output != _PIPE:

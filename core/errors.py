@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("aloha_mri")
 log.addHandler(logging.NullHandler())
+NEWS = logging.INFO + 5  # the level of what explains a long wait. Commands that show no log show that.
+logging.addLevelName(NEWS, "NOTE")
 
 
 class AlohaError(Exception):

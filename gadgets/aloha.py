@@ -30,14 +30,14 @@ class Aloha(BufferGadget, Options):
     def process(self, buffer: KSpace, job: JobContext) -> Iterable[object]:
         devices: set[str] = set()
         warnings: list[str] = []
+        reuse = Reuse(job.calibration)
 
         def solve(jobs: Iterator[Job]) -> Iterator[Result]:
             assert job.solve
-            reuse = Reuse(job.calibration)
-            for solved in job.solve(map(reuse.given_to, jobs)):
+            for solved in job.solve(jobs):
                 devices.add(solved.device)
                 warnings.extend(solved.warnings)
                 yield reuse.taken_from(solved.result)
 
-        for done in complete_buffer(buffer, self, solve if job.solve else None, job.scan.in_place):
+        for done in complete_buffer(buffer, self, solve if job.solve else None, job.scan.in_place, reuse.given_to):
             yield done.noted(AlohaDevice=" ".join(sorted(devices))).warned(*warnings) if devices else done

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import closing
 from typing import Self
 
@@ -14,11 +15,16 @@ from aloha_mri.corrections.noise_store import NoiseStore
 from aloha_mri.errors import AlohaError, CancelledError, LinkError
 from aloha_mri.gadgets import ScanContext
 from aloha_mri.gadgets.engine.chain import Chain, Step
+from aloha_mri.gadgets.engine.executor import Executor, Solved, Task
 from aloha_mri.mrd import Header, Image, Notice
 from aloha_mri.server.scans.destinations import Feed, delivering_steps, destination
 from aloha_mri.server.settings import Settings
+from aloha_mri.server.workers.batches import size_of
 from aloha_mri.server.workers.choice import make_pool
+from aloha_mri.server.workers.running import Runner
+from aloha_mri.solver import Job
 
+_BYTES_HERE, _SECONDS_HERE = 16 << 20, 1.5
 _RETRY_PAUSES = (0, 1)
 _READ_SECONDS = 1  # a pipe may stay silent for good
 
@@ -34,8 +40,10 @@ def reconstruct(
     with closing(_Input(data)) as source, closing(make_pool(settings, False)) as pool, closing(pool.lease()) as lease:
         pool.start(warm=False)
         limit = settings.limits.buffer_bytes
+        is_plain = not (settings.scheduler or settings.workers) and pool.workers[0].kind == "cpu"
+        workers = _HereAtFirst(lease, lease.capacity * settings.threads) if is_plain else lease
         scan = ScanContext(
-            header, scan_id or new_id(), lease, buffer_bytes=limit, noise_store=noise_store, workers=lease
+            header, scan_id or new_id(), lease, buffer_bytes=limit, noise_store=noise_store, workers=workers
         )
         with threadpool_limits(1):  # the cores belong to the workers
             yield from chain.run(source, scan)
@@ -43,6 +51,25 @@ def reconstruct(
 
 def new_id() -> str:
     return secrets.token_hex(8)
+
+
+class _HereAtFirst:
+    """A small scan is done before a worker has started, so this process takes the first jobs itself."""
+
+    job_bytes: int | None = None
+
+    def __init__(self, workers: Executor, threads: int) -> None:
+        self.capacity, self._workers, self._threads = workers.capacity, workers, threads
+        self._bytes, self._seconds = _BYTES_HERE, _SECONDS_HERE
+
+    def submit(self, job: Job | Task) -> Future[Solved]:
+        self._bytes -= size_of(job)
+        if self._bytes < 0 or self._seconds < 0:
+            return self._workers.submit(job)
+        future: Future[Solved] = Future()
+        future.set_result(Runner("cpu", self._threads, (), lambda: None, lambda: self._threads).run(job))
+        self._seconds -= future.result().seconds
+        return future
 
 
 class _Input(Iterator[object]):

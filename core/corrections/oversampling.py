@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.fft
 
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.fourier import Array
@@ -18,9 +17,9 @@ def remove_oversampling(kspace: Array, size: int) -> Array:
     """The k-space of the `size` central pixels along the last axis."""
     if size == kspace.shape[-1]:
         return kspace
-    image = scipy.fft.ifft(scipy.fft.ifftshift(kspace, -1), norm="ortho", overwrite_x=True)
+    image = np.fft.ifft(np.fft.ifftshift(kspace, -1), norm="ortho")
     central = np.concatenate([image[..., : (size + 1) // 2], image[..., image.shape[-1] - size // 2 :]], axis=-1)
-    return np.asarray(scipy.fft.fftshift(scipy.fft.fft(central, norm="ortho", overwrite_x=True), -1))
+    return np.asarray(np.fft.fftshift(np.fft.fft(central, norm="ortho"), -1))
 
 
 def crop_readout(buffer: KSpace) -> KSpace:

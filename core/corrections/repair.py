@@ -11,12 +11,13 @@ from aloha_mri.corrections.motion.runs import DAMAGED_LINES
 from aloha_mri.corrections.places import listed, name_line, name_lines
 from aloha_mri.corrections.spikes.candidates import SPIKE
 from aloha_mri.corrections.spikes.prediction import SPIKE_COSTS_LINE, Spike, find_spikes
-from aloha_mri.data.finding import MARK, WARNING, Findings, Rule
+from aloha_mri.data.finding import MARK, WARNING, Finding, Findings, Rule, applying
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.errors import log_failure
 from aloha_mri.fourier import Array
 from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.solver.encodings.noncartesian import NonCartesian
+from aloha_mri.solver.memo import by_content
 
 REFERENCE_SPIKE = Rule("reference-spike", WARNING, "removed {spikes} from the reference lines")
 TOO_MANY_SPIKES = Rule(
@@ -58,11 +59,19 @@ def _with_sound_reference(buffer: KSpace) -> KSpace:
     reference = buffer.reference
     if reference is None or not REFERENCE_SPIKE.is_on:
         return buffer
-    spikes = find_spikes(reference, np.ones(reference.shape[1:], bool), _is_volume(buffer), _is_epi(buffer))
+    spikes, vetoes = _spikes_in_block(reference, _is_volume(buffer), _is_epi(buffer))
+    buffer = buffer.found(*vetoes)
     if not spikes:
         return buffer
     buffer = replace(buffer, reference=_filled(reference.copy(), spikes))
     return buffer.found(*_spikes_found(REFERENCE_SPIKE, buffer, spikes))
+
+
+@by_content
+def _spikes_in_block(block: Array, volume: bool, is_epi: bool) -> tuple[list[Spike], list[Finding]]:
+    """Every repetition of a slice brings the same one."""
+    with applying() as silent:
+        return find_spikes(block, np.ones(block.shape[1:], bool), volume, is_epi), silent
 
 
 def _without_spikes(buffer: KSpace, fills_gaps: bool, in_place: bool) -> KSpace:

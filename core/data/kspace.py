@@ -15,6 +15,7 @@ from aloha_mri.mrd.header import Space
 from aloha_mri.mrd.layout import Head
 from aloha_mri.mrd.messages import Meta
 from aloha_mri.solver.encodings.cartesian import Cartesian
+from aloha_mri.solver.threads import share_out
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -133,9 +134,12 @@ class KSpace(Judged, ReleasedKSpace):
 
         def apply(array: Array) -> Array:
             result = array if in_place else np.empty((len(matrix), *array.shape[1:]), array.dtype)
-            for plane in np.ndindex(array.shape[1:-2]):
+
+            def of_plane(plane: Any) -> None:
                 mixed = matrix.astype(array.dtype) @ array[:, *plane].reshape(len(array), -1)
                 result[:, *plane] = mixed.reshape(-1, *array.shape[-2:])
+
+            share_out(of_plane, list(np.ndindex(array.shape[1:-2])), array.size)
             return result
 
         reference = None if self.reference is None else apply(self.reference)

@@ -83,10 +83,12 @@ class Readouts:
 
     def parts(self) -> Iterable["Readouts"]:
         """Loaded a little at a time, to spare a volume's memory."""
-        if len(self.samples):
-            return [self]
-        step = max(1, len(self) * _PART_BYTES // max(self.nbytes, 1))
-        return (self[start : start + step].loaded() for start in range(0, len(self), step))
+        return (self[span].loaded() for span in self.spans())
+
+    def spans(self) -> list[slice]:
+        """Of its `parts`."""
+        step = max(1, len(self) if len(self.samples) else len(self) * _PART_BYTES // max(self.nbytes, 1))
+        return [slice(start, start + step) for start in range(0, len(self), step)]
 
     def are_zero(self) -> Array:
         """Whether each is zero in every coil. One sample settles it for nearly all."""

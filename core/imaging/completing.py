@@ -29,7 +29,9 @@ def needs_solver(buffer: KSpace, options: Options) -> bool:
     return not buffer.completed and (buffer.encoding.always_solved(options) or buffer.has_gaps)
 
 
-def complete_buffer(buffer: KSpace, options: Options, solve: Solve | None, in_place: bool) -> Iterator[KSpace]:
+def complete_buffer(
+    buffer: KSpace, options: Options, solve: Solve | None, in_place: bool, recall: Callable[[Job], Job] | None = None
+) -> Iterator[KSpace]:
     """The completed buffer; or, of a stack that skips partitions, each wanted frame as a buffer of its own.
 
     One with nothing to solve comes back as it is, and one that cannot be planned says why. With no `solve`, a buffer
@@ -52,7 +54,7 @@ def complete_buffer(buffer: KSpace, options: Options, solve: Solve | None, in_pl
         buffer = replace(buffer, completed=True).found_in_frames(planned).noted(AlohaSolver=options.solver)
         buffer = buffer.noted(AlohaEpiCorrection="aloha") if plans[0].encoding.phase_groups else buffer
     else:
-        buffer = _solved(replace(buffer, data=data), plans, solve)
+        buffer = _solved(replace(buffer, data=data), [replace(work, recall=recall) for work in plans], solve)
     del plans  # they hold the samples, and perhaps more
     if (skipped := buffer.encoding.skipped_partitions(buffer.mask, buffer.extent)) is None:
         yield buffer

@@ -58,7 +58,10 @@ def make_images(
     """One frame's, from its `pixels`."""
     frame, diffusion = buffer.frames[index], Diffusion.of(header)
     weighting = diffusion.weighting(frame.head)
-    frame = frame.found(*BLACK.when(not pixels["kspace"].any()), *NO_B_VALUE.when(diffusion.table and not weighting))
+    frame = frame.found(
+        *BLACK.when(not (pixels["magnitude"].any() or pixels["kspace"].any())),
+        *NO_B_VALUE.when(diffusion.table and not weighting),
+    )
     shared: Meta = {"AlohaAcceleration": f"{buffer.acceleration:.2f}"}
     if isinstance(buffer.encoding, EchoTrain):
         (planes,) = pixels["magnitude"]

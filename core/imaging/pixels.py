@@ -1,21 +1,23 @@
 """A frame's pixels: the inverse FFT to the header's recon matrix, and the combination of the coils."""
 
 from collections.abc import Collection, Iterable
+from itertools import islice
 
 import numpy as np
-import scipy.fft
 
 from aloha_mri.data.calibration import Entries
 from aloha_mri.data.kspace import KSpace
 from aloha_mri.data.memory import check_memory
-from aloha_mri.fourier import Array, resize, root_sum_of_squares, to_image
+from aloha_mri.fourier import Array, power_profile, resize, root_sum_of_squares, to_image
 from aloha_mri.imaging import walsh
 from aloha_mri.imaging.replicas import NoiseMaps
-from aloha_mri.solver.threads import usable_cores
+from aloha_mri.solver.backend import ifft
+from aloha_mri.solver.threads import share_out
 
 MAPS = {"noise": NoiseMaps.deviation, "snr": NoiseMaps.snr, "gfactor": NoiseMaps.g_factor}
 REAL = frozenset({"magnitude", "phase", *MAPS})
 WITH_PHASE = frozenset({"phase", "complex", "coils"})
+_PART_PIXELS = 1 << 17
 
 
 def check_size(buffer: KSpace, limit: int) -> None:
@@ -44,16 +46,31 @@ def make_pixels(
 
 
 def magnitude(coils: Iterable[Array], buffer: KSpace) -> Array:
-    """Root sum of squares, a coil at a time to spare a volume's memory. Centring k-space would change only phase."""
-    shape = _padded_shape(buffer)
+    """Root sum of squares, a few coils at a time to spare memory. Centring k-space would change only phase."""
+    shape, coils = _padded_shape(buffer), iter(coils)
     energy = np.zeros(shape)  # in double precision, where tiny and huge data keep their squares
-    axes = [axis for axis, size in enumerate(shape) if size > 1] or [0]
-    threads = usable_cores() if shape[0] > 1 else 1
-    for samples in coils:
-        image = scipy.fft.ifftn(resize(samples, shape), axes=axes, norm="ortho", workers=threads)
-        for plane, total in zip(image, energy, strict=True):
-            total += np.square(np.abs(plane), dtype=np.float64)
-    return resize(scipy.fft.fftshift(np.sqrt(energy, out=energy).astype(np.float32)), buffer.recon.matrix)
+    while some := list(islice(coils, max(1, _PART_PIXELS // energy.size))):
+        _add_energy(energy, resize(np.stack(some) if len(some) > 1 else some[0][None], shape))
+    return resize(np.fft.fftshift(np.sqrt(energy, out=energy).astype(np.float32)), buffer.recon.matrix)
+
+
+def _add_energy(energy: Array, kspace: Array) -> None:
+    """Of (coil, kz, ky, kx). A volume goes through the cache twice: by its planes, and then by its rows."""
+    if len(energy) == 1:
+        images = ifft(kspace)
+        energy += power_profile(images.reshape(len(images), -1)).reshape(energy.shape)
+        return
+    hybrid = np.empty(kspace.shape, kspace.dtype)
+
+    def of_plane(kz: int) -> None:
+        hybrid[:, kz] = ifft(kspace[:, kz])
+
+    def of_row(y: int) -> None:
+        images = ifft(hybrid[:, :, y], (1,))
+        energy[:, y] += power_profile(images.swapaxes(0, 1))
+
+    share_out(of_plane, range(energy.shape[0]), kspace.size)
+    share_out(of_row, range(energy.shape[1]), kspace.size)
 
 
 def _padded_shape(buffer: KSpace) -> list[int]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+import scipy
 
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.errors import InputError
@@ -65,7 +65,7 @@ class NoiseMaps:
             data, encoding = source.encoding.with_noise(source.data, source.mask, noise)
             yield replace(source, data=data, encoding=encoding)
 
-    def _noise(self, shape: tuple[int, ...], random: np.random.Generator) -> Array:
+    def _noise(self, shape: tuple[int, ...], random: "np.random.Generator") -> Array:
         white = random.standard_normal((shape[0], 2 * int(np.prod(shape[1:]))), np.float32).view(np.complex64)
         return np.asarray((self._colour * np.float32(0.5**0.5)) @ white).reshape(shape)
 
@@ -83,7 +83,7 @@ class _Variance:
         self._squares = self._squares + change * (image - self._mean)
 
     def deviation(self) -> Array:
-        smooth = gaussian_filter(self._squares / (self.count - 1), _SMOOTHING)
+        smooth = scipy.ndimage.gaussian_filter(self._squares / (self.count - 1), _SMOOTHING)
         return np.asarray(np.sqrt(np.maximum(smooth, 0)) / _AMPLITUDE, np.float32)
 
 

@@ -1,7 +1,7 @@
 """Adaptive coil combination (Walsh, Gmitro and Marcellin), which keeps an image's phase."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from aloha_mri.fourier import Array
 
@@ -23,7 +23,7 @@ def coil_weights(images: Array) -> Array:
         padded = np.pad(plane, ((0, 0), (0, -ny % by), (0, -nx % bx)))
         blocks = padded.reshape(coils, -1, by, padded.shape[2] // bx, bx).transpose(1, 3, 0, 2, 4)
         blocks = blocks.reshape(*blocks.shape[:3], -1)
-        covariance = ndimage.uniform_filter(blocks @ blocks.conj().swapaxes(-1, -2), 3, axes=(0, 1))
+        covariance = scipy.ndimage.uniform_filter(blocks @ blocks.conj().swapaxes(-1, -2), 3, axes=(0, 1))
         dominant = np.linalg.eigh(covariance)[1][..., -1]
         planes.append(dominant * np.exp(-1j * np.angle(dominant @ anchor.conj()))[..., None])
     return np.stack(planes).transpose(3, 0, 1, 2).astype(np.complex64)
@@ -31,6 +31,6 @@ def coil_weights(images: Array) -> Array:
 
 def combine(images: Array, weights: Array) -> Array:
     zoom = np.divide(images.shape, weights.shape)
-    fine = np.stack([ndimage.zoom(coil, zoom[1:], order=1, mode="nearest", grid_mode=True) for coil in weights])
+    fine = np.stack([scipy.ndimage.zoom(coil, zoom[1:], order=1, mode="nearest", grid_mode=True) for coil in weights])
     combined: Array = (fine.conj() * images).sum(axis=0) / np.maximum(np.linalg.norm(fine, axis=0), 1e-6)
     return combined

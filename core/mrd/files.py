@@ -9,9 +9,12 @@ import numpy as np
 
 from aloha_mri.atomic import replacing
 from aloha_mri.mrd.header import Header
-from aloha_mri.mrd.layout import ACQUISITION_ROW, WAVEFORM_ROW
+from aloha_mri.mrd.layout import ACQUISITION_HEAD, WAVEFORM_HEAD
 from aloha_mri.mrd.messages import Acquisition, Waveform
 
+_FLOATS = h5py.vlen_dtype(np.float32)
+ACQUISITION_ROW = np.dtype([("head", ACQUISITION_HEAD), ("traj", _FLOATS), ("data", _FLOATS)])
+WAVEFORM_ROW = np.dtype([("head", WAVEFORM_HEAD), ("data", h5py.vlen_dtype(np.uint32))])
 BLOCK = 128  # readouts that are read or written at a time
 
 

@@ -17,7 +17,7 @@ _DECLARATION = re.compile(r"^<\?xml[^>]*\?>")
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[.*?(?:\]\]>|\Z))|&(?!#?\w{1,10};)", re.DOTALL)
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _ACCENTS = re.compile("[^\0-\x7f\udc80-\udcff]")
-NOT_XML_TEXT = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+NOT_XML_TEXT = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def decode_text(raw: bytes) -> str:

@@ -1,27 +1,28 @@
 """The few calls that the array API lacks. Everything else in the solver is written once, for any namespace."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache
 from importlib import import_module
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat
-import array_api_compat.numpy
 import numpy as np
 
 from aloha_mri.errors import AlohaError, DeviceError, one_line
-from aloha_mri.solver.threads import share
+from aloha_mri.solver.threads import share, share_out
 
 Tensor: TypeAlias = Any  # an array of NumPy, CuPy or another array-API library
 Namespace: TypeAlias = Any
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 
 _SPAN = 2048  # columns that the CPU takes at a time: few enough for its cache, and the same for any number of threads
 _MOST_BATCHED_INVERSE, _MOST_BATCHED_EIGENVALUES = 256, 32  # sides of a matrix
 
 
 def namespace(array: Tensor) -> Namespace:
-    return array_api_compat.numpy if on_host(array) else array_api_compat.array_namespace(array)
+    return np if on_host(array) else array_api_compat.array_namespace(array)
 
 
 def on_host(array: Tensor) -> bool:
@@ -74,18 +75,23 @@ def to_host(array: Tensor) -> np.ndarray[Any, Any]:
 def fft(array: Tensor, axes: tuple[int, ...] = (-2, -1), overwrite: bool = False) -> Tensor:
     """Orthonormal and uncentred. With `overwrite`, the input may be destroyed."""
     if on_host(array):
-        import scipy.fft  # several times faster than NumPy's in single precision
-
-        return scipy.fft.fftn(array, axes=axes, norm="ortho", overwrite_x=overwrite)
+        return _by_axes(np.fft.fft, array, axes, overwrite)
     return namespace(array).fft.fftn(array, axes=axes, norm="ortho")
 
 
 def ifft(array: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
     if on_host(array):
-        import scipy.fft
-
-        return scipy.fft.ifftn(array, axes=axes, norm="ortho")
+        return _by_axes(np.fft.ifft, array, axes, overwrite=False)
     return namespace(array).fft.ifftn(array, axes=axes, norm="ortho")
+
+
+def _by_axes(transform: Callable[..., Tensor], array: Tensor, axes: tuple[int, ...], overwrite: bool) -> Tensor:
+    """In C order, with one array for all axes. Called so, NumPy's is as fast as SciPy's, which is slow to import."""
+    dtype = np.result_type(array, np.complex64)
+    result = array if overwrite and array.dtype == dtype and array.flags.c_contiguous else np.empty(array.shape, dtype)
+    for axis in axes:
+        array = transform(array, axis=axis, norm="ortho", out=result)
+    return result
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -115,6 +121,30 @@ def by_spans(
     shape = list(ordered[0].shape)
     shape[axis] = length
     return np.concatenate(ordered, axis=axis, out=np.empty(shape, ordered[0].dtype))
+
+
+def each(function: Callable[[_Item], _Value], items: Sequence[_Item], like: Tensor) -> list[_Value]:
+    """`function` of each, for items that are parts of `like`. The CPU's threads share them."""
+    return share_out(function, items, like.size if on_host(like) else 0)
+
+
+def take_rows(array: Tensor, rows: np.ndarray[Any, Any]) -> Tensor:
+    """array[:, rows], in C order."""
+    if not on_host(array) or array.flags.c_contiguous:
+        return namespace(array).take(array, constant(rows, array), axis=1)
+    taken = np.empty((len(array), len(rows), *array.shape[2:]), array.dtype)
+    for source, target in zip(array, taken, strict=True):  # NumPy would first copy all of a view
+        np.take(source, rows, axis=0, out=target, mode="clip")
+    return taken
+
+
+def put_rows(array: Tensor, rows: np.ndarray[Any, Any], values: Tensor) -> None:
+    """array[:, rows] = values"""
+    if on_host(array) or on_cuda(array):
+        array[:, rows] = values
+        return
+    for at, row in enumerate(rows.tolist()):
+        array[:, row, ...] = values[:, at, ...]
 
 
 def _share_spans(work: Callable[[slice], object], length: int, size: int, elements: int) -> None:

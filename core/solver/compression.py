@@ -11,7 +11,7 @@ import numpy as np
 
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, by_spans, constant, fft, ifft, namespace, product, to_host
+from aloha_mri.solver.backend import Tensor, by_spans, constant, fft, ifft, namespace, product, to_device_of, to_host
 from aloha_mri.solver.job import Job
 from aloha_mri.solver.survey import SampleSurvey, coil_covariance, knot_weights, survey
 
@@ -87,7 +87,7 @@ def compressed(job: Job) -> tuple[Job, Tensor]:
     """The job in its principal coils, and each problem's coil matrix. Even when all are kept, irls gains by them."""
     xp, (batch, coils) = namespace(job.kspace), job.kspace.shape[:2]
     if job.coil_matrix is not None:
-        matrix = job.coil_matrix
+        matrix = to_device_of(job.coil_matrix, job.kspace)
     elif job.covariances is not None:
         matrix = constant([_coil_matrix(each, job.virtual_coils) for each in job.covariances], job.kspace)
     else:

@@ -1,7 +1,7 @@
 """From one k-space to independent jobs, and from their results back to one k-space."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, cycle, islice
@@ -14,12 +14,12 @@ from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, namespace, zeros
 from aloha_mri.solver.completion import ByFrame, Completion
 from aloha_mri.solver.compression import useful_coils, useful_geometric_coils
-from aloha_mri.solver.job import Job, Report, Result, Settings
+from aloha_mri.solver.job import Job, Report, Result, Settings, SolverCalibration
 from aloha_mri.solver.options import Options
-from aloha_mri.solver.planes import cut_planes, reference_planes, solved_slabs
+from aloha_mri.solver.planes import cut_planes, fill_lines, plane_coils, reference_planes
 from aloha_mri.solver.quality.error import ErrorEstimate
 from aloha_mri.solver.quality.estimate import estimate_errors
-from aloha_mri.solver.survey import KNOTS, SampleSurvey, covariances_along_readout, has_whole_readouts
+from aloha_mri.solver.survey import KNOTS, SampleSurvey, at_knots, covariances_along_readout, has_whole_readouts
 from aloha_mri.solver.windows import solved_frames, windows
 
 CPU_JOB_BYTES = 2**21  # about a second's work
@@ -41,6 +41,7 @@ class Plan:
     acceleration: float
     frame_findings: ByFrame  # of the sampling checks
     reference: Tensor | None = None
+    recall: Callable[[Job], Job] | None = None  # gives a job what earlier ones learned, and perhaps its coil matrix
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -57,32 +58,30 @@ class Plan:
         With `overwrite`, the missing samples are filled in the caller's own array.
         """
         xp = namespace(self.kspace)
-        filled = self.kspace if overwrite else zeros(self.kspace.shape, self.kspace)
         settings: Settings = {"solver": self.options.solver}
         reports: list[Report] = []
 
         def arrays() -> Iterator[Tensor]:
             for result in results if self.options.volume else islice(results, len(self._windows)):
                 settings.update(result.settings)
-                reports.extend(replace(report, calibration=None) for report in result.reports)
+                reports.extend(replace(own, calibration=None) if reports else own for own in result.reports)
                 yield result.kspace
 
-        keeps_measured = not (self._has_work and (self.options.noisy or self.encoding.phase_groups))
-        slabs: Iterable[Tensor] = [zeros((1, 1, 1), filled)] * len(self.mask)
+        keep = self.mask & (not (self._has_work and (self.options.noisy or self.encoding.phase_groups)))
         if self._has_work and self.options.volume:
-            in_use = overwrite and not keeps_measured  # jobs may still read the measured lines, which then change
-            keep = self.mask[..., 0] & keeps_measured
-            slabs = solved_slabs(arrays(), zeros(filled.shape, filled) if in_use else filled, keep)
-        elif self._has_work:
-            slabs = solved_frames(arrays(), self.mask.shape, self.options)
-            slabs = list(slabs) if overwrite and not keeps_measured else slabs
-        for at, slab in enumerate(slabs):
-            estimate = xp.astype(slab, filled.dtype, copy=False) * self.survey.scale
-            kept = constant(self.mask[at] & keeps_measured, filled)
-            filled[:, at, ...] = xp.where(kept, self.kspace[:, at, ...], estimate)
+            filled = self.kspace if overwrite else xp.asarray(self.kspace, copy=True)
+            fill_lines(arrays(), filled, ~keep[..., 0], self.survey.scale, self._plane_coils)
+        else:
+            filled = self.kspace if overwrite else zeros(self.kspace.shape, self.kspace)
+            nothing = [zeros((1, 1, 1), filled)] * len(self.mask)
+            slabs = solved_frames(arrays(), self.mask.shape, self.options) if self._has_work else nothing
+            # Jobs may still read the measured samples, so those change last.
+            for at, slab in enumerate(list(slabs) if overwrite and not keep.any() else slabs):
+                estimate = xp.astype(slab, filled.dtype, copy=False) * self.survey.scale
+                filled[:, at, ...] = xp.where(constant(keep[at], filled), self.kspace[:, at, ...], estimate)
 
         if self._has_work:
-            settings |= _summary(reports) | self._choices()
+            settings |= _summary(reports) | self._choices(reports[0].calibration if len(reports) == 1 else None)
         findings, errors = list(self.frame_findings), list[ErrorEstimate]()
         for (window, own), report in zip(cycle(self._windows), reports):  # a volume's planes share its one frame
             errors += report.errors[own.start - window.start : own.stop - window.start]
@@ -121,16 +120,32 @@ class Plan:
         can_vary = options.solver == "irls" and self.shape[-1] > KNOTS and has_lines
         if not can_vary or coils <= (options.virtual_coils or (4 if frames > 1 else 8)):
             return plain, None
-        centre = (*self.centre, 0) if options.volume else self.centre
-        covariances = covariances_along_readout(self.kspace, self.mask, centre, self.survey.scale)
+        covariances = at_knots(self._covariances())
         acceleration = max(1, self.encoding.phase_groups) / self.mask.mean()
         count = options.virtual_coils or useful_geometric_coils(covariances, self.survey, acceleration, frames)
         return (count, covariances) if count <= plain and count < coils else (plain, None)
 
-    def _choices(self) -> Settings:
-        count, covariances = self._coils
+    def _covariances(self) -> Tensor:
+        centre = (*self.centre, 0) if self.options.volume else self.centre
+        return covariances_along_readout(self.kspace, self.mask, centre, self.survey.scale)
+
+    @cached_property
+    def _run(self) -> int:
+        """Runs are tied to the planes' numbers, and never to the batch."""
+        shares = self.options.reuses and self.encoding.leaves_calibration(self.mask[..., 0], self.centre)
+        return RUN_PLANES if shares else 1
+
+    @cached_property
+    def _plane_coils(self) -> Tensor:
+        return plane_coils(self._covariances(), self._coils[0], self._run)
+
+    def _choices(self, learned: SolverCalibration | None) -> Settings:
+        if learned is None or self.options.volume:
+            count, varies = self._coils[0], self._coils[1] is not None or self.options.volume
+        else:
+            count, varies = learned.coil_matrix.shape[1], learned.coil_matrix.shape[0] > 1
         choices: Settings = {"virtual_coils": count, "noise": float(f"{self._noise * self.survey.scale:.3g}")}
-        if covariances is not None or self.options.volume:
+        if varies:
             choices["compression"] = "geometric"
         if (frames := self._windows[0][0].stop) > 1:
             choices["window_frames"] = frames
@@ -138,24 +153,25 @@ class Plan:
 
     def _job(self, kspace: Tensor, mask: Array, encoding: Encoding) -> Job:
         noise = np.full(kspace.shape[0], self._noise)
-        return Job(kspace, np.array(mask), self.centre, self.peak, noise, self._coils[0], self.options, encoding)
+        return Job(kspace, np.array(mask), self.centre, self.peak, noise, kspace.shape[1], self.options, encoding)
 
     def _window_jobs(self) -> Iterator[Job]:
-        covariances = self.survey.covariance[None] if self._coils[1] is None else self._coils[1]
         reference = None if self.reference is None else self.reference[None, ...]
         for frames, _ in self._windows:
             kspace, encoding = self.encoding.window(self.kspace, self.mask, frames, self.survey.scale)
-            job = self._job(kspace, self.mask[frames], encoding)
-            yield replace(job, covariances=covariances[None], reference=reference)
+            job = replace(self._job(kspace, self.mask[frames], encoding), reference=reference)
+            job = self.recall(job) if self.recall else job
+            if job.coil_matrix is None:
+                count, covariances = self._coils
+                covariances = self.survey.covariance[None] if covariances is None else covariances
+                job = replace(job, virtual_coils=count, covariances=covariances[None])
+            yield job
 
     def _plane_jobs(self, job_bytes: int) -> Iterator[Job]:
-        """Each plane finds its own principal coils. Runs are tied to the planes' numbers, and never to the batch."""
-        coils, nz, ny, nx = self.kspace.shape
-        sampled = self.mask[..., 0]
-        run = RUN_PLANES if self.options.reuses and self.encoding.leaves_calibration(sampled, self.centre) else 1
-        count = run * max(1, job_bytes // (8 * coils * nz * ny * run))
-        blocks = None if self.reference is None else reference_planes(self.reference, nx)
-        batches = cut_planes(self.kspace, sampled, self.survey.scale, count)
+        (_, nz, ny, nx), sampled, run, matrices = self.kspace.shape, self.mask[..., 0], self._run, self._plane_coils
+        count = run * max(1, job_bytes // (8 * matrices.shape[1] * nz * ny * run))
+        blocks = None if self.reference is None else reference_planes(self.reference, matrices)
+        batches = cut_planes(self.kspace, sampled, self.survey.scale, matrices, count)
         for start, planes in zip(range(0, nx, count), batches, strict=True):
             block = None if blocks is None else blocks[start : start + planes.shape[0], ...]
             yield replace(self._job(planes, sampled[None], self.encoding), reference=block, run=run)

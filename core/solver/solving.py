@@ -8,7 +8,6 @@ from aloha_mri.solver import backend
 from aloha_mri.solver.admm import complete_admm
 from aloha_mri.solver.backend import constant, namespace
 from aloha_mri.solver.compression import compressed, expanded
-from aloha_mri.solver.irls import complete_irls, working_bytes
 from aloha_mri.solver.job import Cancel, Job, Report, Result
 from aloha_mri.solver.planning import CPU_JOB_BYTES
 from aloha_mri.solver.threads import usable_cores, using_threads
@@ -39,6 +38,8 @@ def solve(job: Job, device: str = "cpu", cancel: Cancel | None = None, threads: 
 
 
 def _solve_in_parts(job: Job, upload: bool, cancel: Cancel) -> Result:
+    from aloha_mri.solver.irls.problem import working_bytes  # late, since planning alone should start quickly
+
     total = job.kspace.shape[0]
     runs = -(-total // job.run)  # that are solved at once
     on_gpu = upload or backend.on_cuda(job.kspace)
@@ -70,6 +71,8 @@ def _solve_in_parts(job: Job, upload: bool, cancel: Cancel) -> Result:
 
 def _solve_runs(job: Job, cancel: Cancel) -> Result:
     """The first problems of all runs are one batch, then the second ones with those calibrations, and so on."""
+    from aloha_mri.solver.irls.problem import complete_irls
+
     if job.options.solver == "admm":
         return _complete_admm(job, cancel)
     if job.run == 1:

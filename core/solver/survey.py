@@ -1,13 +1,12 @@
 """What the measured samples say about a scan before it is solved. Only a few numbers come to the host."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, constant, ifft, namespace, to_host
+from aloha_mri.solver.backend import Tensor, constant, each, ifft, namespace, take_rows, to_host
 from aloha_mri.solver.rim import noise_level, outermost, rim_radius
 from aloha_mri.solver.sampling import common, full_centre
 
@@ -38,25 +37,34 @@ def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> SampleSurvey
     radius = np.broadcast_to(sum((offset / n) ** 2 for offset, n in zip(offsets, axes, strict=True)), mask.shape)
     outer = radius >= rim_radius(radius[mask])
     outside = _outside_the_centre(mask, centre)
+    coils, cell = kspace.shape[0], mask.shape[-1] if has_whole_readouts(mask) else 1  # samples that are copied together
 
-    # Each part has a scale of its own, since squares of the samples may not fit in their type.
-    scales, covariances, outer_covariances, moments, powers, zero_counts = [], [], [], [], [], []
-    for slabs, samples in _measured_parts(kspace, mask):
-        scale = float(xp.max(xp.abs(samples)))
+    def of_part(slabs: slice) -> tuple[float, Array, float, Array, Array, int]:
+        """Each has a scale of its own, since squares of the samples may not fit in their type."""
+        cells, sampled = xp.reshape(kspace[:, slabs, ...], (coils, -1, cell)), mask[slabs]
+        samples = xp.reshape(take_rows(cells, np.flatnonzero(sampled[..., ::cell])), (coils, -1))
+        sizes = xp.abs(samples)
+        scale = float(xp.max(sizes))
         if not np.isfinite(scale):
             raise InputError("A measured sample is NaN or infinite; repair it, or leave it out of the mask.")
-        samples = xp.astype(samples * (1 / (scale or 1.0)), xp.complex64, copy=False)
-        conjugate, sampled = xp.conj(samples), mask[slabs]
-        power = xp.real(xp.sum(samples * conjugate, axis=0))
+        zero_count = int(xp.count_nonzero(xp.max(sizes, axis=0) == 0))
+        samples *= 1 / (scale or 1.0)
+        sizes *= 1 / (scale or 1.0)
+        sizes *= sizes
+        samples, power = xp.astype(samples, xp.complex64, copy=False), xp.astype(xp.sum(sizes, axis=0), xp.float32)
         places = [np.broadcast_to(offset, mask.shape)[slabs][sampled] for offset in offsets]
         # The power is squared, so that the bright middle decides and not the many dim samples.
-        moments.append(to_host(constant(np.stack([np.ones_like(places[0]), *places]), samples) @ power**2))
-        powers.append(float(constant(np.float32(outside[slabs][sampled]), samples) @ power))
+        moments = to_host(constant(np.stack([np.ones_like(places[0]), *places]), samples) @ power**2)
+        power_outside = float(constant(np.float32(outside[slabs][sampled]), samples) @ power)
         far = xp.take(samples, constant(np.flatnonzero(outer[slabs][sampled]), samples), axis=1)
-        outer_covariances.append(to_host(far @ xp.conj(far).mT))
-        covariances.append(to_host(samples @ conjugate.mT))
-        zero_counts.append(int(xp.count_nonzero(xp.all(samples == 0, axis=0))))
-        scales.append(scale)
+        outer_sum, whole_sum = (to_host(own @ xp.conj(own).mT) for own in (far, samples))
+        return scale, moments, power_outside, outer_sum, whole_sum, zero_count
+
+    step = max(1, _PART_SAMPLES // mask[0].size)
+    parts = [own for at in range(0, len(mask), step) if mask[own := slice(at, min(at + step, len(mask)))].any()]
+    scales, moments, powers, outer_covariances, covariances, zero_counts = zip(
+        *each(of_part, parts, kspace), strict=True
+    )
 
     scale, count = max(scales), int(np.count_nonzero(mask))
     shares = (np.array(scales) / (scale or 1.0)) ** 2
@@ -94,27 +102,16 @@ def _outside_the_centre(mask: Array, centre: tuple[int, ...]) -> Array:
     return outside
 
 
-def _measured_parts(kspace: Tensor, mask: Array) -> Iterator[tuple[slice, Tensor]]:
-    """Some slabs, and their (coil, sample) values under the mask."""
-    xp, step = namespace(kspace), max(1, _PART_SAMPLES // mask[0].size)
-    for start in range(0, len(mask), step):
-        slabs = slice(start, min(start + step, len(mask)))
-        if mask[slabs].any():
-            flat = xp.reshape(kspace[:, slabs, ...], (kspace.shape[0], -1))
-            yield slabs, xp.take(flat, constant(np.flatnonzero(mask[slabs]), kspace), axis=1)
-
-
 def has_whole_readouts(mask: Array) -> bool:
     return bool((mask == mask[..., :1]).all())
 
 
-def measured_lines(kspace: Tensor, lines: Array, scale: float) -> Iterator[Tensor]:
-    """The (slab, ky) `lines` of (coil, slab, ky, kx) over `scale`, as (coil, line, kx) for each slab with any."""
+def measured_lines(kspace: Tensor, lines: Array, slab: int, scale: float) -> Tensor:
+    """One slab's (slab, ky) `lines` of (coil, slab, ky, kx) over `scale`, as (coil, line, kx)."""
     xp = namespace(kspace)
-    for slab in np.flatnonzero(lines.any(axis=1)).tolist():
-        taken = xp.take(kspace[:, slab, ...], constant(np.flatnonzero(lines[slab]), kspace), axis=1)
-        taken *= 1 / scale
-        yield xp.astype(taken, xp.complex64, copy=False)
+    taken = take_rows(kspace[:, slab, ...], np.flatnonzero(lines[slab]))
+    taken *= 1 / scale
+    return xp.astype(taken, xp.complex64, copy=False)
 
 
 def knot_weights(length: int) -> Array:
@@ -123,15 +120,21 @@ def knot_weights(length: int) -> Array:
     return np.asarray(np.exp(-0.5 * (distance / 0.6) ** 2))
 
 
-def covariances_along_readout(kspace: Tensor, mask: Array, centre: tuple[int, ...], scale: float) -> Array:
-    """(knot, coil, coil) of a sample, in the unit `scale`. Of many lines, the central ones hold nearly all energy."""
+def covariances_along_readout(kspace: Tensor, mask: Array, centre: tuple[int, ...], scale: float) -> Tensor:
+    """(x, coil, coil) of a sample, in the unit `scale`. Of many lines, the central ones hold nearly all energy."""
     xp, measured = namespace(kspace), mask[..., 0]
     offsets = np.ix_(*(np.arange(n) - at for n, at in zip(measured.shape[1 - len(centre) :], centre, strict=False)))
     distance = np.broadcast_to(sum(offset**2 for offset in offsets), measured.shape)
     lines = measured & (distance <= np.sort(distance[measured])[:_MOST_LINES][-1])
-    readouts = xp.concat(list(measured_lines(kspace, lines, scale)), axis=1)
-    columns = ifft(xp.permute_dims(readouts, (2, 0, 1)), (0,))  # (x, coil, line)
-    weights = knot_weights(len(mask[0, 0]))
-    flat = xp.reshape(coil_covariance(columns), (columns.shape[0], -1))
-    at_knots = to_host(constant(weights / weights.sum(axis=1, keepdims=True) + 0j, flat) @ flat)
-    return np.asarray(at_knots.reshape(KNOTS, kspace.shape[0], -1))
+    readouts = [measured_lines(kspace, lines, slab, scale) for slab in np.flatnonzero(lines.any(axis=1)).tolist()]
+    return coil_covariance(ifft(xp.permute_dims(xp.concat(readouts, axis=1), (2, 0, 1)), (0,)))
+
+
+def at_knots(covariances: Tensor) -> Array:
+    """From (x, coil, coil) to (knot, coil, coil), on the host."""
+    weights, flat = (
+        knot_weights(covariances.shape[0]),
+        namespace(covariances).reshape(covariances, (covariances.shape[0], -1)),
+    )
+    smooth = to_host(constant(weights / weights.sum(axis=1, keepdims=True) + 0j, flat) @ flat)
+    return np.asarray(smooth.reshape(KNOTS, *covariances.shape[1:]))

@@ -6,19 +6,22 @@ both, which makes the pools fight for the cores, and a solve many times slower t
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from importlib import import_module
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 16
 _LEAST_SHARE = 1 << 16  # array elements: waking a thread for fewer costs more than it saves
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -54,6 +57,19 @@ def share(work: Callable[[int, int], None], count: int, elements: int) -> None:
     work(*first)
     for each in running:
         each.result()
+
+
+def share_out(function: Callable[[_Item], _Value], items: Sequence[_Item], elements: int) -> list[_Value]:
+    """`function` of each. Every thread sees the caller's context, and so its rules."""
+    values: dict[int, _Value] = {}
+    context = copy_context()
+    context.run(_helpers.set, None)  # a helper that waited for helpers would wait for itself
+
+    def some(start: int, stop: int) -> None:
+        context.copy().run(values.update, ((at, function(items[at])) for at in range(start, stop)))
+
+    share(some, len(items), elements)
+    return [values[at] for at in range(len(items))]
 
 
 @cache

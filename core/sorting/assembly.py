@@ -17,6 +17,7 @@ from aloha_mri.fourier import Array, power_profile
 from aloha_mri.mrd.layout import CHANCE_ZEROS, ZEROS_MISSING, Head
 from aloha_mri.mrd.trajectory import TURNED
 from aloha_mri.solver.encodings.echo_train import EchoTrain
+from aloha_mri.solver.threads import share_out
 from aloha_mri.sorting.bucket import Bucket, Numbered
 from aloha_mri.sorting.checks import ZERO_LINES, check_frame, check_numbering
 from aloha_mri.sorting.endings import early_end, lost_share
@@ -72,7 +73,7 @@ def assemble(bucket: Bucket, placing: Placing, calibration: Entries) -> KSpace:
     crops = placing.crop and is_volume and len(bucket.frames) == 1 and alike
     width = cropped_length(shape[-1], fov[2], recon.fov[2]) if crops else shape[-1]
     data, counts, energy = _fill(readouts, shape, (frame_of, *rows.T), grid.starts, width)
-    inventory = replace(inventory, energy=np.array(energy)) if energy else inventory
+    inventory = inventory if energy is None else replace(inventory, energy=energy)
     if has_holes and data.any():
         counts *= data.any(axis=0)
     mask = counts > 0
@@ -117,24 +118,35 @@ def _without_spikes(inventory: Inventory, bucket: Bucket, is_epi: bool) -> tuple
 
 def _fill(
     readouts: Readouts, shape: Sequence[int], places: Sequence[Array], starts: Array, width: int
-) -> tuple[Array, Array, list[float]]:
+) -> tuple[Array, Array, Array | None]:
     """The mean of the samples at each position of (coil, ..., kx), and their count.
 
     With a smaller `width` the samples lose their oversampling, and each readout's remaining energy is given too.
     """
-    data, counts, energy = np.zeros((*shape[:-1], width), np.complex64), np.zeros(shape[1:], np.uint16), []
-    lines = (samples for part in readouts.parts() for samples in part.samples)
-    for samples, start, *place in zip(lines, starts.tolist(), *(each.tolist() for each in places), strict=True):
-        columns = slice(start, start + samples.shape[1])
-        counts[*place, columns] += 1
-        if width < shape[-1]:
-            if samples.shape[1] < shape[-1]:
-                samples = np.pad(samples, [(0, 0), (start, shape[-1] - columns.stop)])
-            samples, columns = remove_oversampling(samples, width), slice(None)
-            energy.append(power_profile(samples).sum())
-        data[:, *place, columns] += samples
-    if counts.max() > 1:
-        data /= np.maximum(counts.max(axis=-1, keepdims=True) if energy else counts, 1).astype(np.float32)
+    data, counts = np.zeros((*shape[:-1], width), np.complex64), np.zeros(shape[1:], np.uint16)
+    energy = np.zeros(len(readouts)) if width < shape[-1] else None
+    is_repeated = len(np.unique(np.ravel_multi_index(tuple(places), shape[1:-1]))) < len(readouts)
+
+    def place(span: slice) -> None:
+        rows, lines = (
+            zip(starts[span].tolist(), *(own[span].tolist() for own in places), strict=True),
+            readouts[span].loaded().samples,
+        )
+        lengths = [samples.shape[1] for samples in lines]
+        if energy is not None:
+            margins = starts[0], shape[-1] - starts[0] - lengths[0]
+            lines = remove_oversampling(
+                np.pad(lines, [(0, 0), (0, 0), margins]) if any(margins) else np.asarray(lines), width
+            )
+            energy[span] = power_profile(lines).sum(axis=1)
+        for samples, length, (start, *row) in zip(lines, lengths, rows, strict=True):
+            counts[*row, start : start + length] += 1
+            target = data[:, *row, slice(start, start + length) if energy is None else slice(None)]
+            target[...] = target + samples if is_repeated else samples
+
+    share_out(place, readouts.spans(), 0 if is_repeated else data.size)
+    if is_repeated:
+        data /= np.maximum(counts if energy is None else counts.max(axis=-1, keepdims=True), 1).astype(np.float32)
     return data, counts, energy
 
 

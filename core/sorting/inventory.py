@@ -8,6 +8,7 @@ from aloha_mri.data.finding import WARNING, Findings, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array, power_profile
 from aloha_mri.mrd.layout import ACQUISITION_HEAD
+from aloha_mri.solver.threads import share_out
 from aloha_mri.sorting.bucket import Numbered
 from aloha_mri.sorting.centre import CENTRE_FROM_DATA
 from aloha_mri.sorting.placement import place_readouts
@@ -34,15 +35,19 @@ class Inventory:
 
     @classmethod
     def of(cls, lines: Numbered) -> "Inventory":
-        readouts, heads = lines.readouts, bytearray()
+        readouts = lines.readouts
         power = np.zeros((len(readouts), max(1, readouts.heads["number_of_samples"].max())))
-        done = 0
-        for part in readouts.parts():
-            heads += part.heads.tobytes()
-            for block in (
-                [part.samples] if isinstance(part.samples, np.ndarray) else (each[None] for each in part.samples)
-            ):
-                power[done : (done := done + len(block)), : block.shape[2]] = power_profile(block)
+
+        def measure(span: slice) -> bytes:
+            part = readouts[span].loaded()
+            if isinstance(part.samples, np.ndarray):
+                power[span, : part.samples.shape[2]] = power_profile(part.samples)
+            else:
+                for row, samples in zip(power[span], part.samples, strict=True):
+                    row[: samples.shape[1]] = power_profile(samples)
+            return part.heads.tobytes()
+
+        heads = bytearray().join(share_out(measure, readouts.spans(), readouts.nbytes))
         energy = power.sum(axis=1)
         for counters in readouts.heads["idx"][~np.isfinite(energy)]:
             raise InputError(

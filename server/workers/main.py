@@ -9,7 +9,7 @@ from contextvars import Context
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
 
-from aloha_mri.errors import AlohaError, CancelledError, DeviceError, LimitError, log, one_line, where
+from aloha_mri.errors import NEWS, AlohaError, CancelledError, DeviceError, LimitError, log, one_line, where
 from aloha_mri.gadgets.engine.executor import Solved
 from aloha_mri.server.workers.orders import CancelOrder, Logged, Order, Pause
 from aloha_mri.server.workers.running import Runner
@@ -75,6 +75,8 @@ class _ServerLink(logging.Handler):
 
 def main(descriptor: str, device: str, without_kernels: str, tests_cpu: str) -> None:
     link = _ServerLink(Connection(int(descriptor)))
+    log.addHandler(link)
+    log.setLevel(NEWS)
     with suppress(OSError):
         try:
             untested = device == "cpu" and not tests_cpu
@@ -84,7 +86,6 @@ def main(descriptor: str, device: str, without_kernels: str, tests_cpu: str) -> 
         except Exception as error:
             link.send(DeviceError(f"the self-test failed ({one_line(repr(error), 200)}); reinstall aloha-mri"))
         else:
-            log.addHandler(link)
             link.serve()
 
 

@@ -33,6 +33,12 @@ _PAUSES = (0, 1, 3)  # seconds before each try to start a process
 _COMMAND = (sys.executable, "-P", "-m", "aloha_mri.server.workers.main")
 
 
+def _answer_to_starting(connection: Connection) -> Any:
+    while isinstance(answer := connection.recv(), Logged):
+        log.log(answer.level, "%s", answer.text)
+    return answer
+
+
 class ProcessWorker:
     """A fresh interpreter, not a fork: CUDA does not survive one, and thread counts are read at import.
 
@@ -140,7 +146,7 @@ class ProcessWorker:
                     stdout=subprocess.DEVNULL,  # ours may be carrying an MRD stream
                     start_new_session=True,  # Ctrl-C is for the server, which then drains
                 )
-        test: SelfTest = self._exchange(lambda connection: connection.recv())
+        test: SelfTest = self._exchange(_answer_to_starting)
         self._news = (f"solved on {test.description}",) if test.objection else ()
         level = logging.WARNING if test.objection else logging.INFO
         log.log(level, "worker %d is ready on %s", self._process.pid, test.description)

@@ -12,7 +12,7 @@ from typing import Any
 from aloha_mri.gadgets.engine.executor import Solve, Solved, Task, in_order, run_job
 from aloha_mri.server.workers.batches import BATCH_SECONDS, MOST_JOINED, Work, can_follow, joined, size_of, split
 from aloha_mri.solver import Job
-from aloha_mri.solver.threads import MOST_THREADS
+from aloha_mri.solver.threads import MOST_THREADS, using_threads
 
 _Request = tuple[list[Job], Future[list[Solved]]]
 
@@ -35,11 +35,15 @@ class Runner:
         if isinstance(work, Job):
             results = [self._solve(work, self.threads).result]
         elif self.device == "cpu" and not isinstance(work, list):
-            results = [work(self._on_the_cpu, self.check_cancelled)]
+            results = [self._do(work, self._on_the_cpu)]
         else:
             results = self._in_step([task for task in tasks if not isinstance(task, Job)])
         result = results if isinstance(work, list) else results[0]
         return replace(self._summary, result=result, seconds=time.perf_counter() - start)
+
+    def _do(self, task: Task, solve: Solve) -> object:
+        with using_threads(self.threads):  # for the passes over a large buffer
+            return task(solve, self.check_cancelled)
 
     def _solve(self, job: Any, threads: int) -> Solved:
         solved = run_job(job, self.device, self.check_cancelled, threads)
@@ -75,7 +79,7 @@ class Runner:
 
         def work(task: Task) -> object:
             try:
-                return task(solve, self.check_cancelled)
+                return self._do(task, solve)
             finally:
                 requests.put(None)
 

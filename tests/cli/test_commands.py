@@ -1,4 +1,5 @@
 import io
+import os
 import re
 import socket
 import subprocess
@@ -13,7 +14,7 @@ from PIL import Image as Picture
 from aloha_mri.mrd import ScanFile
 from aloha_mri.simulate.sources import from_file
 from support.mrd_client import CLOSE, counted, serialised
-from support.processes import cli, failure
+from support.processes import COMMAND, cli, failure
 from support.scans import (
     assert_same_images,
     difference,
@@ -44,6 +45,24 @@ def test_help_and_the_client_load_no_solver(arguments):
     packages = {line.rpartition("|")[2].strip().partition(".")[0] for line in imported.stderr.splitlines()}
     assert "aloha_mri" in packages
     assert not packages & {"scipy", "cupy", "numba"}
+
+
+def test_info_loads_none_of_the_slow_libraries(tmp_path):
+    path = saved(tmp_path / "scan.h5", scan(acceleration=2, oversampling=2))
+    loaded = cli("info", path, PYTHONPROFILEIMPORTTIME="1").stderr
+    assert "aloha_mri.sorting" in loaded
+    assert not re.findall(r"\| +(numba|ismrmrd|scipy\.(?:fft|linalg|ndimage|special))$", loaded, re.MULTILINE)
+
+
+def test_recon_says_that_it_compiles_and_gives_the_same_with_workers(tmp_path):
+    path, out = saved(tmp_path / "scan.h5", sparse := scan(acceleration=2)), tmp_path / "images.h5"
+    for flags in ([], ["--workers=1"]):
+        command, empty = [*COMMAND, "recon", path, "-o", out, *flags], {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        with subprocess.Popen(command, env=os.environ | empty, stderr=subprocess.PIPE, text=True) as first:
+            assert any(line.startswith("note: compiling the solver") for line in first.stderr)
+            first.kill()
+        cli("recon", path, "-o", out, *flags)
+        assert difference(read_images(out)[0].data, run(sparse.header, sparse).pixels) < 1e-5
 
 
 def test_a_bad_file_is_one_line(tmp_path):

@@ -7,8 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.optimize import minimize
+import scipy
 
 from aloha_mri.fourier import Array
 
@@ -112,7 +111,11 @@ class Ghosting:
             by_column = np.mean(root / power * turned.imag, axis=0) / (4 * self._floor)
             return root.mean(), np.array([by_column.mean(), (by_column * slope).mean()])
 
-        return Phase(*minimize(cost_and_gradient, phase, jac=True, method="BFGS", options={"gtol": 1e-4}).x.tolist())
+        return Phase(
+            *scipy.optimize.minimize(
+                cost_and_gradient, phase, jac=True, method="BFGS", options={"gtol": 1e-4}
+            ).x.tolist()
+        )
 
     def rows(self, phase: Phase) -> Array:
         """The sum of each row's magnitude. The image's middle comes first."""

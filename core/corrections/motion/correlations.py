@@ -7,11 +7,11 @@ k-space. Those are fitted to the pairs of lines that are equally far apart, and 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
-from scipy.ndimage import uniform_filter1d
 
 from aloha_mri.data.finding import CHOICE, Rule
+from aloha_mri.filters import running_mean
 from aloha_mri.fourier import Array
+from aloha_mri.solver.backend import by_spans
 
 # What breaks a pair of lines: it differs by enough to matter, and by so many times its peers' scatter.
 AMPLITUDE_JUMP = Rule("line-amplitude-jump", CHOICE, "the logarithm of the amplitude jumps at {place}", least=0.3)
@@ -25,7 +25,7 @@ COLUMNS = 128  # around the echo, that are looked at
 
 _COILS = 6
 _LEAST_COILS = 3  # with fewer, only the amplitude is looked at: likeness and phase then follow the object too much
-_LEAST_PAIRS, _FITTED_PAIRS, _PAIRS_AT_ONCE = 8, 32, 512
+_LEAST_PAIRS, _FITTED_PAIRS, _PAIRS_AT_ONCE = 8, 32, 128
 _PEERS, _WIDER_PEERS = 15, 23  # pairs of the same gap, around one, that show what is usual there, and its scatter
 _PEERS_REACH = 12  # lines, and three gaps more
 _SMOOTHING = 9  # samples over which a line's brightness is evened out, so that the echo's peak does not decide
@@ -99,7 +99,7 @@ class Correlator:
     def __init__(self, kspace: Array, lines: Array, columns: slice, oversampling: float) -> None:
         """For (coil, slab, ky, kx), and the sorted (line, 2) places of its whole lines."""
         samples = _in_principal_coils(kspace, lines, columns, oversampling)  # (line, coil, column)
-        level = np.maximum(uniform_filter1d(np.sum(samples.real**2 + samples.imag**2, axis=1), _SMOOTHING), 1e-20)
+        level = np.maximum(running_mean(np.sum(samples.real**2 + samples.imag**2, axis=1), _SMOOTHING), 1e-20)
         samples *= (level**-0.5)[:, None]
         self._samples, self._log_amplitude = samples, np.log(level) / 2
         self._places = lines[:, 0] * (kspace.shape[2] + 4 * _PEERS_REACH) + lines[:, 1]  # slabs lie far apart
@@ -153,7 +153,7 @@ class Correlator:
             sizes = np.sqrt(np.vecdot(actual, actual).real * np.vecdot(predicted, predicted).real)
             return np.asarray(np.vecdot(predicted, actual) / (sizes + 1e-12))
 
-        return np.concatenate([of_part(slice(at, at + _PAIRS_AT_ONCE)) for at in range(0, len(later), _PAIRS_AT_ONCE)])
+        return np.asarray(by_spans(of_part, len(later), self._samples, _PAIRS_AT_ONCE))
 
 
 def _in_principal_coils(kspace: Array, lines: Array, columns: slice, oversampling: float) -> Array:
@@ -164,14 +164,14 @@ def _in_principal_coils(kspace: Array, lines: Array, columns: slice, oversamplin
     some *= 1 / (np.linalg.norm(some, axis=0) + 1e-12)  # every sample counts alike, so the centre does not decide
     matrix = np.linalg.eigh(some @ some.conj().T)[1][:, -_COILS:].conj().T * (1 / scale)
 
-    def of_part(part: Array) -> Array:
-        samples = matrix @ kspace[:, *part.T, columns].swapaxes(0, 1)
+    def of_part(part: slice) -> Array:
+        samples = matrix @ kspace[:, *lines[part].T, columns].swapaxes(0, 1)
         if (kept := round(samples.shape[-1] / oversampling / 2)) < samples.shape[-1] // 2:
-            image = scipy.fft.ifft(samples, overwrite_x=True)
-            samples = scipy.fft.fft(np.concatenate([image[..., :kept], image[..., -kept:]], axis=-1), overwrite_x=True)
+            image = np.fft.ifft(samples, norm="ortho")
+            samples = np.fft.fft(np.concatenate([image[..., :kept], image[..., -kept:]], axis=-1), norm="ortho")
         return np.asarray(samples, np.complex64)
 
-    return np.concatenate([of_part(lines[at : at + _PAIRS_AT_ONCE]) for at in range(0, len(lines), _PAIRS_AT_ONCE)])
+    return np.asarray(by_spans(of_part, len(lines), kspace, _PAIRS_AT_ONCE, axis=0))
 
 
 def _peers(places: Array, count: int) -> Array:

@@ -10,12 +10,12 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from aloha_mri.corrections.motion.correlations import COLUMNS, CORRELATION_LOSS, Correlations, Correlator
 from aloha_mri.corrections.motion.runs import DAMAGED_LINES, best_runs, damaged_in
 from aloha_mri.corrections.places import name_lines
 from aloha_mri.data.finding import MARK, VETO, WARNING, Findings, Rule
+from aloha_mri.filters import running_max, running_min
 from aloha_mri.fourier import Array
 
 MOTION = Rule(
@@ -177,16 +177,16 @@ class _Slab:
     def _steps(self) -> Array:
         """Pairs that lose their correlation all at once, with no change of amplitude nearby, as in a move."""
         pairs = self.pairs
-        sudden = pairs.loss - minimum_filter1d(pairs.loss, 5) > CORRELATION_LOSS.least
+        sudden = pairs.loss - running_min(pairs.loss, 5) > CORRELATION_LOSS.least
         lost = pairs.decorrelated & (pairs.loss > MOTION.loss)
-        return np.asarray(lost & sudden & ~maximum_filter1d(pairs.rescaled, 5))
+        return np.asarray(lost & sudden & ~running_max(pairs.rescaled, 5))
 
     @cached_property
     def _lasting_steps(self) -> list[int]:
         """The pairs that are plainly broken, between calm ones."""
         pairs, gaps, alike = self.pairs, np.diff(self.ky), self.pairs.loss < CORRELATION_LOSS.least
         calm = np.pad(np.isfinite(pairs.loss_scatter) & alike & ~pairs.turned, 1)
-        even = maximum_filter1d(gaps, 5) == minimum_filter1d(gaps, 5)  # lines correlate less over a wider gap
+        even = running_max(gaps, 5) == running_min(gaps, 5)  # lines correlate less over a wider gap
         jumps = self._unexplained & pairs.turned & alike & (np.abs(pairs.turn) > MOTION_STEP.turn)
         jumps &= np.count_nonzero(jumps) == 1  # the echoes of a train can each have a phase
         sudden = jumps | self._steps & (pairs.loss > MOTION_STEP.loss)

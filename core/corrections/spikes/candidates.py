@@ -5,10 +5,10 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from aloha_mri.corrections.places import name_line
 from aloha_mri.data.finding import CHOICE, VETO, WARNING, Rule
+from aloha_mri.filters import running_max
 from aloha_mri.fourier import Array
 
 SPIKE = Rule(
@@ -261,7 +261,7 @@ def _ratio(power: float, other: float) -> float:
 
 def _around(power: Array, lines: Array) -> tuple[Array, Array]:
     """The brightest sample on the lines around each; and the same if one side, which may hold a spike, counts less."""
-    nearby = np.pad(maximum_filter1d(power, 2 * _COLUMNS + 1), ((_LINES, _LINES), (0, 0)))
+    nearby = np.pad(running_max(power, 2 * _COLUMNS + 1), ((_LINES, _LINES), (0, 0)))
     shifted = [nearby[shift : shift + len(power)] for shift in range(2 * _LINES + 1)]
     before, after = reduce(np.maximum, shifted[:_LINES]), reduce(np.maximum, shifted[-_LINES:])
     before[0], after[-1] = after[0], before[-1]

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from aloha_mri.corrections.places import name_line
 from aloha_mri.corrections.spikes.candidates import FEWEST_ROWS, IS_ECHO, SPIKE, find_candidates
 from aloha_mri.data.finding import MARK, WARNING, Findings, Rule
+from aloha_mri.filters import running_max
 from aloha_mri.fourier import Array, power_profile
 
 OUTSHINES_ECHO = Rule(
@@ -87,7 +87,7 @@ def without_spikes(data: Sequence[Array], paths: Sequence[Array]) -> Cleaned:
         spike = candidates[row, : len(profiles[row])] & (profiles[row] > rule.times * echo)
         if spike.any():
             cleaned.spikes[row] = rule.fire(profiles[row].max() / echo, rule.times, f"readout {row}", part="samples")
-        if (kept := ~maximum_filter1d(spike, 2 * rule.ringing + 1)).any():
+        if (kept := ~running_max(spike, 2 * rule.ringing + 1)).any():
             cleaned.data[row], cleaned.paths[row] = data[row][:, kept], paths[row][kept]
     return cleaned
 

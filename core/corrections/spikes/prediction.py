@@ -8,7 +8,8 @@ import numpy as np
 from aloha_mri.corrections.places import name_line
 from aloha_mri.corrections.spikes.candidates import SPIKE, find_candidates
 from aloha_mri.data.finding import CHOICE, VETO, Rule
-from aloha_mri.fourier import Array
+from aloha_mri.fourier import Array, power_profile
+from aloha_mri.solver.backend import by_spans
 
 IS_PREDICTED = Rule(
     "spike-is-predicted",
@@ -26,6 +27,7 @@ SPIKE_COSTS_LINE = Rule(
 
 _ALONG_THE_LINE = 3  # samples on each side that a spike's are predicted from, beside those of the next lines
 _MOST_COILS_A_FIT = 16
+_PART_LINES = 64
 _PATCHES_A_WEIGHT, _LEAST_PATCHES, _NEAREST_PATCHES = 4, 200, 24
 
 
@@ -61,8 +63,11 @@ def find_spikes(kspace: Array, mask: Array, volume: bool, both_directions: bool 
 def _power(kspace: Array, lines: Array) -> Array:
     """(line, kx), of all coils, in a unit in which its squares fit their type."""
     scale = float(np.abs(kspace[:, *lines[len(lines) // 2]]).max()) or 1.0
-    parts = (lines[at : at + 256].T for at in range(0, len(lines), 256))
-    return np.concatenate([sum(np.square(np.abs(coil[*part]) * (1 / scale)) for coil in kspace) for part in parts])
+
+    def of_part(span: slice) -> Array:
+        return np.asarray(power_profile(kspace[:, *lines[span].T].swapaxes(0, 1)) / scale**2, np.float32)
+
+    return np.asarray(by_spans(of_part, len(lines), kspace, _PART_LINES, axis=0))
 
 
 def _predicted(

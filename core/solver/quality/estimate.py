@@ -10,11 +10,11 @@ K-space is (coil, slab, ky, kx), where a slab is a frame or a partition. One map
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from aloha_mri.data.finding import CHOICE, Rule
+from aloha_mri.filters import running_mean
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, namespace, to_host
+from aloha_mri.solver.backend import Tensor, each, namespace, to_host
 from aloha_mri.solver.lattice import Lattice, find_lattice
 from aloha_mri.solver.quality.error import HIGH_ERROR, ErrorEstimate
 from aloha_mri.solver.quality.folding import coil_contrast
@@ -122,7 +122,7 @@ def _summed(
     """Over each frame's missing samples. `error` takes (cell, sample) powers: their own, and their neighbours'."""
     cells = mask
     if has_whole_readouts(mask):  # a cell is then a line
-        cells, power = mask[..., :1], uniform_filter1d(power, _SMOOTHING)
+        cells, power = mask[..., :1], running_mean(power, _SMOOTHING)
     rows, missing = power.reshape(cells.size, -1), np.flatnonzero(~cells)
     neighbours, errors = measured_neighbours(cells, volume), np.empty(len(missing))
     for part in _parts(len(missing), rows.shape[1]):
@@ -147,8 +147,15 @@ def _noise_power(filled: Tensor, mask: Array, survey: SampleSurvey) -> float:
 def _power(kspace: Tensor, scale: float) -> Array:
     """(slab, ky, kx), of all coils."""
     xp = namespace(kspace)
-    parts = (kspace[:, slabs, ...] for slabs in _parts(kspace.shape[1], kspace.shape[2] * kspace.shape[3]))
-    return to_host(xp.concat([sum((xp.abs(coil) * (1 / scale)) ** 2 for coil in xp.unstack(part)) for part in parts]))
+
+    def of_part(slabs: slice) -> Tensor:
+        sizes = xp.abs(kspace[:, slabs, ...])
+        sizes *= 1 / scale
+        sizes *= sizes
+        return xp.sum(sizes, axis=0)
+
+    parts = _parts(kspace.shape[1], kspace.shape[0] * kspace.shape[2] * kspace.shape[3])
+    return to_host(xp.concat(each(of_part, list(parts), kspace)))
 
 
 def _changing_power(series: Tensor, scale: float) -> Array:

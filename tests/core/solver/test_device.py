@@ -17,7 +17,7 @@ from aloha_mri.fourier import resize, to_kspace
 from aloha_mri.simulate.masks import kt_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import phantom_kspace
 from aloha_mri.solver import Options, backend, device, plan, solve, solving
-from aloha_mri.solver.irls import working_bytes
+from aloha_mri.solver.irls import problem
 from aloha_mri.solver.irls.penalties import Reweighting
 
 DEVICE = strict.Device("no_float64")
@@ -118,8 +118,8 @@ def test_calibrations_and_geometric_coils_work_on_the_device(uploads):
 
 
 def test_batches_fit_the_free_memory(job, uploads, monkeypatch):
-    monkeypatch.setattr(backend, "free_cuda_bytes", lambda: 3 * working_bytes(job) + 1)
-    monkeypatch.setattr(solving, "complete_irls", lambda part, _: solver.Result(part.kspace, {}))
+    monkeypatch.setattr(backend, "free_cuda_bytes", lambda: 3 * problem.working_bytes(job) + 1)
+    monkeypatch.setattr(problem, "complete_irls", lambda part, _: solver.Result(part.kspace, {}))
     assert difference(solve(job, "cuda").kspace, job.kspace) < 1e-5
     assert [shape[0] for shape in uploads] == [3, 2]
 
@@ -130,7 +130,7 @@ def limit_batches(monkeypatch, most):
             raise MemoryError
         return solver.Result(part.kspace, {})
 
-    monkeypatch.setattr(solving, "complete_irls", limited)
+    monkeypatch.setattr(problem, "complete_irls", limited)
 
 
 def test_running_out_of_memory_halves_the_batch(job, uploads, monkeypatch):
@@ -150,7 +150,7 @@ def test_the_cpu_takes_a_gpus_batch_in_parts_of_its_own_size(job, monkeypatch):
     sizes = []
     monkeypatch.setattr(solving, "CPU_JOB_BYTES", 2 * job.kspace[0].nbytes)
     monkeypatch.setattr(
-        solving, "complete_irls", lambda part, _: sizes.append(len(part.kspace)) or solver.Result(part.kspace, {})
+        problem, "complete_irls", lambda part, _: sizes.append(len(part.kspace)) or solver.Result(part.kspace, {})
     )
     np.testing.assert_array_equal(solve(job).kspace, job.kspace)
     assert sizes == [2, 2, 1]
@@ -162,7 +162,7 @@ def test_any_foreign_exception_on_a_gpu_is_the_devices_but_the_callers_own(job, 
 
     with pytest.raises(RuntimeError):
         solve(job, "cuda", cancel=fail)
-    monkeypatch.setattr(solving, "complete_irls", fail)
+    monkeypatch.setattr(problem, "complete_irls", fail)
     with pytest.raises(DeviceError, match="RuntimeError: Failed to find CUDA headers"):
         solve(job, "cuda")
     with pytest.raises(RuntimeError):
@@ -170,7 +170,7 @@ def test_any_foreign_exception_on_a_gpu_is_the_devices_but_the_callers_own(job, 
 
 
 def test_silent_nans_from_a_gpu_are_an_error(job, uploads, monkeypatch):
-    monkeypatch.setattr(solving, "complete_irls", lambda part, _: solver.Result(part.kspace * float("nan"), {}))
+    monkeypatch.setattr(problem, "complete_irls", lambda part, _: solver.Result(part.kspace * float("nan"), {}))
     with pytest.raises(DeviceError, match="not finite"):
         solve(job, "cuda")
 

@@ -42,7 +42,9 @@ def test_cropping_early_gives_the_same_kspace(way):
 @pytest.mark.parametrize(("chain", "acceleration"), [("fft", 1), ("aloha", 2)])
 def test_a_volume_is_held_once(chain, acceleration, monkeypatch):
     monkeypatch.setattr("aloha_mri.solver.planes._AHEAD_BYTES", 1 << 20)
-    monkeypatch.setattr("aloha_mri.solver.solving.complete_irls", lambda job, _: Result(job.kspace, {}, unsolved(job)))
+    monkeypatch.setattr(
+        "aloha_mri.solver.irls.problem.complete_irls", lambda job, _: Result(job.kspace, {}, unsolved(job))
+    )
     monkeypatch.setattr("aloha_mri.solver.survey._MOST_LINES", 16)
     kspace = add_noise(np.zeros((1, 16, 1, 32, 32, 256), np.complex64), 1)
     kspace[..., 16, 16, 128] = 1e3

@@ -8,7 +8,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.event import Listener, register
 
+from aloha_mri.errors import NEWS, log
 from aloha_mri.fourier import Array
 from aloha_mri.solver.irls.pyramid import LANES
 
@@ -22,6 +24,23 @@ def _fingerprint() -> str:
 
 
 _FINGERPRINT = _fingerprint()
+
+
+class _Announcer(Listener):  # type: ignore[misc]
+    """Numba calls it whenever its cache lacks a function."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said and _FINGERPRINT in event.data["dispatcher"].py_func.__qualname__:
+            self.said = True
+            log.log(NEWS, "compiling the solver for this processor, which takes up to half a minute, once")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any], **more: bool) -> Any:
