@@ -101,7 +101,7 @@ def test_lines_with_no_reverse_flag_are_turned_round():
     scan = replace(PLAIN, navigators=False)
     bare = unflagged(scan)
     assert error(scan, LINEAR, bare) < GOOD
-    assert "turning it round" in image_of(scan, LINEAR, bare).warnings[0]
+    assert "epi-unreflected" in image_of(scan, LINEAR, bare).rules
 
 
 def test_timings_that_cannot_be_right_are_named():
@@ -277,7 +277,7 @@ def test_an_epi_reference_with_no_reverse_flags_is_named():
     for reference in ("epi", "gradient-echo"):
         scan = replace(PLAIN, acceleration=2, reference=reference)
         image = image_of(scan, {}, unflagged(scan), chain="fft")
-        assert ("reference lines alternate" in " ".join(image.warnings)) == (reference == "epi")
+        assert ("epi-unreflected-reference" in image.rules) == (reference == "epi")
 
 
 def test_a_slice_with_no_navigators_borrows_them():
@@ -302,7 +302,7 @@ def test_dark_images_do_not_mislead_the_bright_ones(changes):
 def test_dark_images_with_no_reverse_flag_are_turned_round_like_the_others():
     scan = replace(PLAIN, repetitions=6, anatomy=lambda grid, _, repetition: head(grid) * (repetition == 0))
     images = run(scan.header, unflagged(scan), "fft").images
-    assert all("turning it round" in " ".join(image.warnings) for image in images)
+    assert all("epi-unreflected" in image.rules for image in images)
 
 
 @pytest.mark.parametrize("changes", [{}, {"acceleration": 2, "reference": "gradient-echo"}], ids=["full", "R=2"])
@@ -337,7 +337,7 @@ def test_a_readout_that_is_too_sparse_for_the_image_gives_its_middle():
 
     xml = PLAIN.header.xml.replace(f">{PLAIN._dwell}<", f">{2 * PLAIN._dwell}<")
     result = run(parse_header(xml), list(map(halved, PLAIN)), "aloha", LINEAR)
-    assert "only the middle 8" in result.warnings
+    assert "epi-undersampled-readout" in result.rules and "middle 8" in result.warnings
     assert fitted_error(result.images[0].data.squeeze(), PLAIN.truth()) < 5 * GOOD
 
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from aloha_mri.corrections.epi.estimation import Estimate, follow, learn
 from aloha_mri.corrections.epi.linear import Phase, corrected
+from aloha_mri.corrections.epi.regridding import Regridder
 from aloha_mri.fourier import to_kspace
 from aloha_mri.simulate.phantom import add_noise, coil_maps, head
+from support.scans import scan
 
 SIZE = 48
 LINE = np.arange(SIZE)
@@ -27,7 +29,13 @@ def accelerated(coils, navigators, has_reference=True):
     return learn(full * (LINE % 2 == 0)[:, None], backward, full[:, 12:36] if has_reference else None, navigators)
 
 
+def oversampled():
+    Regridder(None, 20, 200.0, 20).apply(next(iter(scan((8, 40)))))
+    return ()
+
+
 CASES = {
+    "epi-oversampling-unstated": oversampled,
     "epi-one-direction": lambda: learn(coil_kspace(), LINE < 0, None, None).findings,
     "epi-phase-guessed": lambda: accelerated(4, None, has_reference=False).findings,
     "epi-navigators-overruled": lambda: learn(ghosted(0.2), BACKWARD, None, Phase(1.2, 0)).findings,

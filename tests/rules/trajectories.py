@@ -9,7 +9,9 @@ from aloha_mri.mrd.header import Space
 from aloha_mri.trajectories.angles import Ordering, Spokes, choose_ordering, misfit, ordering_taken, projection
 from aloha_mri.trajectories.columns import third_column
 from aloha_mri.trajectories.units import find_scale, spoke_scale
+from support import scans
 from support.off_grid import SIZE, simulated
+from support.scans import header_with, run
 
 SCAN, LINES = simulated(golden=False)
 PATHS = [line.trajectory[:, :2] for line in LINES]  # in cycles a pixel
@@ -49,6 +51,11 @@ def delays(spokes):
     return silently(estimate_delays, list(spokes), IN_STEPS)
 
 
+def interpolated():
+    finer = header_with(SCAN.header, scans.space("recon", x=2 * SIZE, y=2 * SIZE))
+    return run(finer, LINES, "fft").images[0].findings
+
+
 CASES = {
     "trajectory-unit-guessed": lambda: scaled(0.6),
     "trajectory-unit-misfit": lambda: scaled(unit="per-fov"),
@@ -58,6 +65,7 @@ CASES = {
     "trajectory-oblong-pixels": lambda: scaled(recon=space(SIZE // 4)),
     "trajectory-matrix-counts-readouts": lambda: scaled(recon=space(len(PATHS), 2 * SIZE)),
     "trajectory-no-fov": lambda: scaled(encoded=space(fov=0), recon=space(fov=0)),
+    "trajectory-interpolated": interpolated,
     "spokes-oversampled": lambda: spoke_scale(SIZE, encoding(), None, len(PATHS)).findings,
     "spoke-angles": lambda: ordering_taken("golden", Ordering(111.25)),
     "spoke-angles-misfit": lambda: misfit(Ordering(111.25), spokes(len(LINES)), [len(LINES)], whole=True),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_mri.corrections.epi.ramps import Regridding, positions_on, regridding
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.mrd import Acquisition, Flag, Header
@@ -14,7 +15,12 @@ from aloha_mri.mrd.epi import Trapezoid, trapezoid_of
 from aloha_mri.mrd.layout import changed
 from aloha_mri.mrd.trajectory import row_of
 
-_OVERSAMPLED = 1.5  # samples for each step of the matrix: one stylesheet leaves the oversampling out of the header
+OVERSAMPLED = Rule(
+    "epi-oversampling-unstated",
+    CHOICE,
+    "taking EPI's readouts as oversampled, though the header's matrix leaves that out, as one stylesheet does",
+    samples=1.5,  # for each step of the matrix
+)
 
 
 class Regridder(NamedTuple):
@@ -56,7 +62,7 @@ class Regridder(NamedTuple):
             steps = np.diff(stored)
             if not ((steps > 0).all() or (steps < 0).all()):
                 raise InputError("an EPI readout's trajectory turns back; send each line as a readout of its own")
-            if np.ptp(steps) < 0.05 * np.abs(steps).max() and samples < _OVERSAMPLED * self.size:
+            if np.ptp(steps) < 0.05 * np.abs(steps).max() and not self._is_oversampled(samples):
                 return None
             # Its unit is unknown, so its farthest sample is taken to lie at the edge of the matrix.
             edge = np.abs(stored).max() + np.abs(steps).min() / 2
@@ -65,9 +71,14 @@ class Regridder(NamedTuple):
         if self.trapezoid:
             dwell = self.trapezoid.dwell or float(line.head["sample_time_us"])
             return sign * positions_on(self.trapezoid, samples, dwell, self.size)
-        if samples >= _OVERSAMPLED * self.size:
+        if self._is_oversampled(samples):
             return np.asarray(sign * (np.arange(samples) - (samples - 1) / 2) * self.size / samples)
         return None
+
+    def _is_oversampled(self, samples: int) -> bool:
+        return bool(
+            OVERSAMPLED.when(samples >= OVERSAMPLED.samples * self.size, samples / self.size, OVERSAMPLED.samples)
+        )
 
 
 @lru_cache(256)

@@ -8,6 +8,7 @@ import numpy as np
 
 from aloha_mri.corrections.spikes.outshining import without_spikes
 from aloha_mri.data.calibration import Calibration
+from aloha_mri.data.finding import CHOICE, Rule
 from aloha_mri.data.kspace import Frame, KSpace
 from aloha_mri.data.memory import check_memory
 from aloha_mri.fourier import Array
@@ -28,7 +29,12 @@ from aloha_mri.sorting.placement import Axis
 from aloha_mri.sorting.steps import STEPS
 from aloha_mri.trajectories.columns import Column, third_column
 
-_INTERPOLATED = 0.8  # a trajectory that reaches less of the image's matrix is solved on a smaller grid
+INTERPOLATED = Rule(
+    "trajectory-interpolated",
+    CHOICE,
+    "the trajectory reaches only {value:.0%} of the image's matrix, so it is solved on a smaller grid and interpolated",
+    share=0.8,
+)
 
 
 def assemble_non_cartesian(bucket: Bucket, placing: Placing, choices: Choices, calibration: Calibration) -> KSpace:
@@ -86,7 +92,7 @@ def _partitions(
 def _grid_shape(trajectory: Trajectory) -> tuple[int, int]:
     """(ky, kx): the image's matrix, unless that is interpolated."""
     radius = max(float(np.hypot(*(path / trajectory.scale.matrix).T).max()) for path in trajectory.paths)
-    share = 2 * radius if 2 * radius < _INTERPOLATED else 1
+    share = 2 * radius if INTERPOLATED.below(2 * radius, INTERPOLATED.share) else 1
     nx, ny = (min(size, max(4, 2 * math.ceil(share * size / 2 - 0.01))) for size in trajectory.scale.matrix.tolist())
     return ny, nx
 

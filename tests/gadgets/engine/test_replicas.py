@@ -19,7 +19,7 @@ OBJECT = picture(CLEAN) > 0.3
 def by_content(simulation, output, chain="aloha", noise_scan=True, replicas=12):
     noise = noise_lines(next(iter(simulation)), SIGMA * np.eye(4)) if noise_scan else []
     result = run(simulation.header, [*noise, *simulation], chain, {"image.output": output, "image.replicas": replicas})
-    return {image.meta["AlohaContent"]: image.data.squeeze() for image in result.images}, result.warnings
+    return {image.meta["AlohaContent"]: image.data.squeeze() for image in result.images}, result.rules
 
 
 def noisy(mask, seed=0):
@@ -28,12 +28,12 @@ def noisy(mask, seed=0):
 
 @pytest.mark.parametrize("noise_scan", [True, False])
 def test_a_full_scan_has_the_noise_of_theory_and_a_g_factor_of_one(noise_scan):
-    maps, warnings = by_content(noisy(np.ones(48, bool)), "magnitude,noise,snr,gfactor", "fft", noise_scan, 32)
+    maps, rules = by_content(noisy(np.ones(48, bool)), "magnitude,noise,snr,gfactor", "fft", noise_scan, 32)
     gain = maps["magnitude"][OBJECT].mean() / picture(CLEAN)[OBJECT].mean()
     assert maps["noise"][OBJECT].mean() == pytest.approx(gain * SIGMA / np.sqrt(2), rel=0.04 if noise_scan else 0.15)
     assert maps["gfactor"][OBJECT].mean() == pytest.approx(1, rel=0.03)
     assert np.allclose(maps["snr"] * maps["noise"], maps["magnitude"], rtol=1e-4)
-    assert ("estimated from the data" in warnings) != noise_scan
+    assert ("estimated-noise" in rules) != noise_scan
 
 
 def test_it_follows_the_noise_through_the_solver_and_leaves_the_image_alone():
@@ -56,5 +56,5 @@ def test_off_the_grid():
 
 def test_a_scan_whose_noise_cannot_be_told_keeps_its_image():
     tiny = Simulation(add_noise(CLEAN[None, :, None, None, 18:30, 14:26], SIGMA), np.ones(12, bool))
-    maps, warnings = by_content(tiny, "magnitude,noise", noise_scan=False)
-    assert list(maps) == ["magnitude"] and "no noise map" in warnings
+    maps, rules = by_content(tiny, "magnitude,noise", noise_scan=False)
+    assert list(maps) == ["magnitude"] and "no-noise-map" in rules
