@@ -11,7 +11,13 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar, cast
 
+import xxhash
+
 _Value = TypeVar("_Value")
+
+
+def _digest(value: bytes | None) -> bytes | None:
+    return None if value is None else xxhash.xxh3_128_digest(value)
 
 
 @dataclass
@@ -19,11 +25,13 @@ class Entries:
     """Values are held as pickles: the server's process can then compare them and pass them on unopened."""
 
     stored: dict[Hashable, bytes] = field(default_factory=dict)
-    read: dict[Hashable, bytes | None] = field(default_factory=dict)
+    read: dict[Hashable, bytes | None] = field(default_factory=dict)  # as digests, which are quick to bring back
     changed: dict[Hashable, bytes] = field(default_factory=dict)
 
     def get(self, name: Hashable, default: Any = None) -> Any:
-        value = self.changed.get(name) or self.read.setdefault(name, self.stored.get(name))
+        if (value := self.changed.get(name)) is None:
+            value = self.stored.get(name)
+            self.read.setdefault(name, _digest(value))
         return default if value is None else pickle.loads(value)
 
     def put(self, name: Hashable, value: object) -> None:
@@ -32,7 +40,8 @@ class Entries:
     def settle(self, name: Hashable, work_out: Callable[[], _Value]) -> _Value:
         """The first image that asks works it out for all."""
         if name not in self.stored and name not in self.changed:
-            self.read[name] = self.changed[name] = pickle.dumps(work_out())  # so it holds if another found the same
+            self.put(name, work_out())
+            self.read[name] = _digest(self.changed[name])  # so it holds if another found the same
         return cast(_Value, self.get(name))
 
 
@@ -66,7 +75,8 @@ class Calibrations:
         """Take a job's changes over, unless what it read is out of date. Jobs come in order."""
         scopes = {None: used.scan, location: used.slice}
         for scope, entries in scopes.items():
-            if any(self._stored[scope].get(name, value) != value for name, value in entries.read.items()):
+            stored = self._stored[scope]
+            if any(name in stored and _digest(stored[name]) != digest for name, digest in entries.read.items()):
                 return False
         for scope, entries in scopes.items():
             stored = self._stored[scope]

@@ -62,7 +62,7 @@ def checked_calibration(calibration: Tensor, kspace: Tensor, options: Options) -
     largest = float(xp.max(xp.abs(block)))
     if not 0 < largest < np.inf:
         raise InputError("The calibration is all zero, or holds NaN or infinity; give a fully measured block.")
-    block = xp.astype(block / largest, xp.complex64)
+    block = xp.astype(block * (1 / largest), xp.complex64, copy=False)
     return to_host(block) if on_host(kspace) else to_device_of(block, kspace)
 
 

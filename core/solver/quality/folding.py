@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, to_host
+from aloha_mri.solver.backend import Tensor, ifft, to_host
 from aloha_mri.solver.lattice import Lattice
 
 _REACH = 12  # samples about the centre: coils' sensitivities are smooth
@@ -22,19 +22,19 @@ def coil_contrast(filled: Tensor, peak: tuple[int, ...], lattice: Lattice) -> fl
     `filled` is (coil, ...), with an axis for each entry of `peak`. The lattice lies on the first two of those.
     """
     spans = [slice(max(at - _REACH, 0), min(at + _REACH, n)) for at, n in zip(peak, filled.shape[1:], strict=True)]
-    block = to_host(filled[:, *spans]).astype(np.complex128)
-    block *= reduce(np.multiply, np.ix_(*(np.hanning(n + 2)[1:-1] for n in block.shape[1:])))
-    block /= np.abs(block).max() or 1
+    block = to_host(filled[:, *spans])
+    window = reduce(np.multiply, np.ix_(*(np.hanning(n + 2)[1:-1] for n in block.shape[1:])))
+    block = (block * (window / (float(np.abs(block).max()) or 1))).astype(np.complex64)
     down, across, *_ = np.indices(block.shape[1:], sparse=True)
     # In cycles a step of k-space, which are shifts in fields of view.
     folds = [down / lattice.rows] * (lattice.rows > 1)
     folds += [(across - down * lattice.shear / lattice.rows) / lattice.columns] * (lattice.columns > 1)
     images = _images(block)
-    return min(_contrast(images, _images(block * np.exp(2j * np.pi * fold))) for fold in folds)
+    return min(_contrast(images, _images(block * np.exp(2j * np.pi * fold).astype(np.complex64))) for fold in folds)
 
 
 def _images(block: Array) -> Array:
-    return np.fft.ifftn(block, axes=range(1, block.ndim)).reshape(len(block), -1)
+    return np.asarray(ifft(block, tuple(range(1, block.ndim))).reshape(len(block), -1))
 
 
 def _contrast(here: Array, there: Array) -> float:
