@@ -13,12 +13,18 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import protocols
 from cases import load_cases, print_table
 
+from aloha_mri.gadgets import ScanContext
+from aloha_mri.gadgets.engine.executor import Solved, Task
+from aloha_mri.gadgets.engine.library import Library
+from aloha_mri.server.workers.running import Runner
 from aloha_mri.solver import Job, Options, Result, plan, solve
 from aloha_mri.solver.device import choose_device, self_test
 from aloha_mri.solver.irls.algebra import cuda_objection
@@ -49,11 +55,36 @@ def counted(name: str, job: Job) -> list[object]:
     return [name, passes, ledger.launches.total(), library, len(ledger.waits), len(ledger.uploads), gigabytes]
 
 
+class Card:
+    """A worker in this process. The ledger holds its last buffer."""
+
+    capacity, job_bytes, samples = 1, None, 0
+
+    def submit(self, task: Task) -> Future[Solved]:
+        from cupy import ledger
+
+        ledger.clear()
+        self.samples, future = task.nbytes, Future()
+        future.set_result(Runner("cuda", 1, (), lambda: None, lambda: 1).run(task))
+        return future
+
+
+def whole_paths() -> Iterator[list[object]]:
+    from cupy import ledger
+
+    for protocol in (protocols.slices(1), protocols.time_series(2, 1), protocols.volume(32, (48, 64, 64))):
+        scan = ScanContext(protocol.header, workers=(card := Card()))
+        list(Library().chain("aloha").run(protocol.readouts(), scan))
+        transfers = (figure for own in (ledger.uploads, ledger.waits) for figure in (len(own), sum(own) / 1e6))
+        yield [protocol.name, card.samples / 1e6, *transfers]
+
+
 def print_counts(arguments: argparse.Namespace) -> None:
     if objection := cuda_objection():
         raise SystemExit(f"The kernels cannot be counted: {objection}; install g++.")
     header = ["Case", "Reweightings", "Launches", "Of these, library calls", "Waits", "Uploads", "GB moved"]
     print_table(header, (counted(*named) for named in jobs(arguments)))
+    print_table(["The last buffer, from readouts to image", "Its MB", "Uploads", "MB", "Waits", "MB"], whole_paths())
 
 
 def warm_solve(job: Job, device: str) -> tuple[Result, float]:
