@@ -128,26 +128,27 @@ def _fill(
     is_repeated = len(np.unique(np.ravel_multi_index(tuple(places), shape[1:-1]))) < len(readouts)
 
     def place(span: slice) -> None:
-        rows, lines = (
-            zip(starts[span].tolist(), *(own[span].tolist() for own in places), strict=True),
-            readouts[span].loaded().samples,
-        )
-        lengths = [samples.shape[1] for samples in lines]
+        lines, lengths = readouts[span].loaded().samples, readouts.heads["number_of_samples"][span].tolist()
         if energy is not None:
-            margins = starts[0], shape[-1] - starts[0] - lengths[0]
-            lines = remove_oversampling(
-                np.pad(lines, [(0, 0), (0, 0), margins]) if any(margins) else np.asarray(lines), width
-            )
+            lines = _cropped(np.asarray(lines), starts[0], shape[-1], width)
             energy[span] = power_profile(lines).sum(axis=1)
+        rows = np.column_stack([own[span] for own in (starts, *places)]).tolist()
         for samples, length, (start, *row) in zip(lines, lengths, rows, strict=True):
-            counts[*row, start : start + length] += 1
-            target = data[:, *row, slice(start, start + length) if energy is None else slice(None)]
+            columns = slice(start, start + length)
+            counts[*row, columns] += 1
+            target = data[:, *row, columns if energy is None else slice(None)]
             target[...] = target + samples if is_repeated else samples
 
     share_out(place, readouts.spans(), 0 if is_repeated else data.size)
     if is_repeated:
         data /= np.maximum(counts if energy is None else counts.max(axis=-1, keepdims=True), 1).astype(np.float32)
     return data, counts, energy
+
+
+def _cropped(lines: Array, start: int, size: int, width: int) -> Array:
+    """(readout, coil, sample), from column `start` of a grid of that `size`."""
+    margins = start, size - start - lines.shape[-1]
+    return remove_oversampling(np.pad(lines, [(0, 0), (0, 0), margins]) if any(margins) else lines, width)
 
 
 def _with_reference(buffer: KSpace, lines: Numbered, limit: int) -> KSpace:

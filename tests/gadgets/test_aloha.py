@@ -12,6 +12,7 @@ from aloha_mri.gadgets.engine import executor
 from aloha_mri.simulate.masks import kt_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import add_noise, coil_maps, head
 from aloha_mri.simulate.scan import Simulation
+from aloha_mri.solver import planning
 from support.scans import assert_same_images, difference, edit, header_with, limit, picture, run, scan, truth
 from support.workers import ThreadWorkers
 
@@ -164,6 +165,15 @@ def test_repetitions_reuse_filters_but_nothing_leaks_between_them():
     full = activation(truth(series, frame=at) for at in range(10))
     assert activation(image.data for image in images) == pytest.approx(full, rel=0.1)
     assert set(starts(run(series.header, series, parameters={"aloha.effort": "thorough"}).images)) == {"predicted"}
+
+
+def test_a_repetition_takes_its_virtual_coils_from_the_calibration(monkeypatch):
+    calls, real = [], planning.useful_coils
+    monkeypatch.setattr(planning, "useful_coils", lambda found: calls.append(found) or real(found))
+    series = repetitions(np.stack([np.roll(head((48, 40)), 4 * (at == 3), 1) for at in range(4)]))
+    images = run(series.header, series).images
+    assert len(calls) == 2 and starts(images) == ["predicted", "reused", "reused", "predicted"]
+    assert all("virtual_coils=6" in image.meta["AlohaSettings"] for image in images)
 
 
 def test_filters_are_learned_again_after_a_move_whatever_the_workers():

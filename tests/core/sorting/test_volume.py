@@ -12,6 +12,7 @@ from aloha_mri.simulate.masks import regular_lines
 from aloha_mri.simulate.phantom import add_noise
 from aloha_mri.simulate.scan import Simulation
 from aloha_mri.solver.job import Report, Result
+from aloha_mri.solver.threads import using_threads
 from support.scans import LINE, difference, edit, noise_lines, run, scan
 
 VOLUME = scan((24, 32), partitions=8, oversampling=2)
@@ -56,6 +57,18 @@ def test_a_volume_is_held_once(chain, acceleration, monkeypatch):
     tracemalloc.stop()
     assert image.data.shape == (1, 32, 32, 256)
     assert peak < 1.9 * kspace.nbytes
+
+
+def test_threads_change_no_bit_of_a_volume(monkeypatch):
+    monkeypatch.setattr("aloha_mri.data.readouts._PART_BYTES", 1 << 16)
+    volume = scan((32, 64), 12, partitions=24, mask=regular_lines(32, 2, 16)[:, 0], oversampling=2)
+    noise, images = list(noise_lines(next(iter(volume)), np.eye(12))), []
+    for threads in (1, 3):
+        with using_threads(threads):
+            images.append(run(volume.header, [*noise, *volume]).pixels)
+    assert np.array_equal(*images)
+    full = scan((32, 64), 12, partitions=24, oversampling=2)
+    assert difference(images[0], run(full.header, [*noise, *full], "fft").pixels) < 0.02
 
 
 def unsolved(job):
