@@ -2,6 +2,8 @@
 
 git worktree add ../other REVISION
 python benchmarks/revision.py ../other --cases FOLDER [FOLDER ...] [--only routine cases large series lesion]
+
+`routine` puts its own masks on the multi-coil k-space of any folder, such as one of anatomy that no constant has seen.
 """
 
 import argparse
@@ -50,7 +52,7 @@ class Checkout:
         self.python = partial(subprocess.Popen, env=environment)
         self.process = self.python([sys.executable, "-P", "-c", SOLVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         os.sched_setaffinity(self.process.pid, [min(os.sched_getaffinity(0))])
-        self.complete(phantom_kspace((48, 48), 4), regular_lines(48, 2, 12))
+        self.complete(phantom_kspace((48, 48), 12), regular_lines(48, 2, 12))
 
     def complete(self, kspace: Array, mask: Array, **options: object) -> tuple[Array, float]:
         pickle.dump((kspace * mask, mask, options), self.process.stdin)
@@ -83,22 +85,23 @@ def checkouts(other: Path) -> Iterator[list[Checkout]]:
 
 
 def compare(title: str, pair: list[Checkout], cases: Iterable[Case], repeats: int = 1) -> None:
-    def measure(checkout: Checkout, case: Case) -> tuple[float, float]:
-        if case.name.startswith("volume"):
-            result, seconds = checkout.complete(case.kspace, case.mask, volume=True)
-            return nmse(*(root_sum_of_squares(to_image(each, (1, 2, 3))) for each in (result, case.kspace))), seconds
-        runs = [checkout.complete(case.kspace, case.mask) for _ in range(repeats)]
-        return case.error(runs[0][0]), min(seconds for _, seconds in runs)
+    def measure(checkout: Checkout, case: Case) -> Array:
+        volume = case.name.startswith("volume")
+        runs = [checkout.complete(case.kspace, case.mask, volume=volume) for _ in range(repeats)]
+        result, axes = runs[0][0], (1, 2, 3) if volume else (-2, -1)
+        error = nmse(*(root_sum_of_squares(to_image(each, axes)) for each in (result, case.kspace)))
+        return np.array([error, np.linalg.norm(result - case.kspace) ** 2, min(seconds for _, seconds in runs)])
 
     def rows() -> Iterator[list[object]]:
         ratios = []
         for case in cases:
-            (error, seconds), (their_error, their_seconds) = (measure(checkout, case) for checkout in pair)
-            ratios.append((error / their_error, seconds / their_seconds))
-            yield [case.name, error, seconds, *ratios[-1]]
-        yield ["Geometric mean", None, None, *map(statistics.geometric_mean, zip(*ratios, strict=True))]
+            ours, theirs = (measure(checkout, case) for checkout in pair)
+            ratios.append(ours / theirs)
+            yield [case.name, ours[0], ours[2], *ratios[-1]]
+        yield ["Geometric mean", None, None, *map(statistics.geometric_mean, np.transpose(ratios))]
+        yield ["Worst", None, None, *np.max(ratios, axis=0)]
 
-    print_table([title, "NMSE", "Seconds", "NMSE over theirs", "Time over theirs"], rows())
+    print_table([title, "NMSE", "Seconds", "NMSE over theirs", "Of complex k-space", "Time over theirs"], rows())
 
 
 def variants(name: str, kspace: Array) -> Iterator[tuple[str, Array]]:
@@ -115,10 +118,10 @@ def routine(pair: list[Checkout], cases: list[Case]) -> None:
     stills = [(name, kspace) for name, kspace in slices.items() if kspace.ndim == 3]
     others = [(f"{name}, first frame", kspace[:, 0]) for name, kspace in slices.items() if kspace.ndim == 4]
     others += [variant for still in stills for variant in variants(*still)]
-    for title, group, repeats in (("as they are", stills, 2), ("others", others, 1)):
+    for title, group in (("as they are", stills), ("others", others)):
         for step in (2, 3):
             regular = (Case(name, kspace, regular_lines(kspace.shape[1], step)) for name, kspace in group)
-            compare(f"R={step}, 24 central lines: {title}", pair, regular, repeats)
+            compare(f"R={step}, 24 central lines: {title}", pair, regular, repeats=3)
 
 
 def large(pair: list[Checkout]) -> None:

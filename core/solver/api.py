@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from aloha_mri.solver.job import Cancel
 from aloha_mri.solver.options import Options
 from aloha_mri.solver.planning import CPU_JOB_BYTES, Plan
 from aloha_mri.solver.solving import solve
+from aloha_mri.solver.threads import usable_cores, using_threads
 
 GPU_JOB_BYTES = 2**28
 
@@ -94,7 +96,8 @@ def _completed(work: Plan, cancel: Cancel | None, threads: int | None, with_erro
     """What the sampling shows is said before the wait."""
     _warn(work.warnings)
     jobs = work.jobs(CPU_JOB_BYTES if on_host(work.kspace) else GPU_JOB_BYTES)
-    completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in jobs)
+    with using_threads(threads or usable_cores()) if work.options.solver == "irls" else nullcontext():
+        completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in jobs)
     completion = work.judged(completion) if with_errors else completion
     _warn(text for text in completion.warnings if text not in work.warnings)
     return completion

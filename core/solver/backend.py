@@ -18,6 +18,7 @@ _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
 _SPAN = 2048  # columns that the CPU takes at a time: few enough for its cache, and the same for any number of threads
+_PART = 1 << 15  # values of an array, likewise
 _MOST_BATCHED_INVERSE, _MOST_BATCHED_EIGENVALUES = 256, 32  # sides of a matrix
 
 
@@ -147,10 +148,18 @@ def put_rows(array: Tensor, rows: np.ndarray[Any, Any], values: Tensor) -> None:
         array[:, row, ...] = values[:, at, ...]
 
 
+def by_coils(work: Callable[[slice], object], like: Tensor) -> None:
+    """`work` on all of `like`'s first axis. The CPU's threads share it, in parts that stay in the cache."""
+    if on_host(like):
+        _share_spans(work, len(like), max(1, _PART * len(like) // like.size), like.size)
+    else:
+        work(slice(0, like.shape[0]))
+
+
 def _share_spans(work: Callable[[slice], object], length: int, size: int, elements: int) -> None:
     def some(first: int, stop: int) -> None:
         for start in range(first * size, stop * size, size):
-            work(slice(start, start + size))
+            work(slice(start, min(start + size, length)))
 
     share(some, -(-length // size), elements)
 

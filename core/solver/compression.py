@@ -5,13 +5,14 @@ signal (geometric compression, after Zhang, Pauly, Vasanawala and Lustig). A coi
 its values at evenly spaced positions along x. With one knot it is the same everywhere.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, by_spans, constant, fft, ifft, namespace, product, to_device_of, to_host
+from aloha_mri.solver.backend import Tensor, constant, fft, ifft, namespace, product, to_device_of, to_host
 from aloha_mri.solver.job import Job
 from aloha_mri.solver.survey import SampleSurvey, coil_covariance, knot_weights, survey
 
@@ -23,7 +24,6 @@ GEOMETRIC_COUNTS = (4, 5, 6, 8, 10, 12)
 FRAME_LOSS, SERIES_LOSS, NOISELESS_LOSS = 0.5, 2.0, 5e-6
 _BACKGROUND_SHARE = 0.003  # of the mean covariance, added at each knot so that noise alone never decides
 _EDGE = 2  # columns of a cropped block that a matrix which varies along x mixes with the other edge
-_ROWS = 64  # that the CPU transforms at a time
 
 
 def compression_matrix(kspace: Tensor, mask: Tensor, coils: int | None = None) -> Tensor:
@@ -83,26 +83,52 @@ def _coil_matrix(covariances: Array, count: int) -> Array:
     return np.asarray(principal_coils((matrices @ covariances @ matrices.conj().mT).mean(axis=0), count) @ matrices)
 
 
-def compressed(job: Job) -> tuple[Job, Tensor]:
-    """The job in its principal coils, and each problem's coil matrix. Even when all are kept, irls gains by them."""
-    xp, (batch, coils) = namespace(job.kspace), job.kspace.shape[:2]
-    if job.coil_matrix is not None:
-        matrix = to_device_of(job.coil_matrix, job.kspace)
-    elif job.covariances is not None:
-        matrix = constant([_coil_matrix(each, job.virtual_coils) for each in job.covariances], job.kspace)
-    else:
-        matrix = principal_coils(coil_covariance(xp.reshape(job.kspace, (batch, 1, coils, -1))), job.virtual_coils)
-    block = job.reference
-    if block is not None:
-        block = _mixed(_everywhere(matrix, block), block)
-        if matrix.shape[1] > 1 and 8 * _EDGE <= block.shape[-1] < job.kspace.shape[-1]:
-            block = block[..., _EDGE:-_EDGE]
-    return replace(job, kspace=_mixed(_everywhere(matrix, job.kspace), job.kspace), reference=block), matrix
+def mix_columns(matrix: Tensor, lines: Tensor) -> Tensor:
+    """(batch, x, new, old) on the coils of (batch, old, line, kx), at each position of an uncentred transform."""
+    xp = namespace(lines)
+    columns = ifft(xp.permute_dims(lines, (0, 3, 1, 2)), (1,))  # (batch, x, old, line)
+    return xp.permute_dims(fft(matrix @ columns, (1,), overwrite=True), (0, 2, 3, 1))
 
 
-def expanded(matrix: Tensor, kspace: Tensor) -> Tensor:
-    """Back from the virtual coils."""
-    return _mixed(namespace(matrix).conj(_everywhere(matrix, kspace)).mT, kspace)
+@dataclass(frozen=True)
+class Compression:
+    """Into the principal coils of each problem of a job, and back. Even when all are kept, irls gains by them."""
+
+    matrix: Tensor  # (batch, knot, virtual, coil)
+    _at_each_x: Tensor
+    _mix_columns: Callable[[Tensor, Tensor], Tensor]
+
+    @classmethod
+    def of(cls, job: Job, mix: Callable[[Tensor, Tensor], Tensor] = mix_columns) -> "Compression":
+        xp, (batch, coils) = namespace(job.kspace), job.kspace.shape[:2]
+        if job.coil_matrix is not None:
+            matrix = to_device_of(job.coil_matrix, job.kspace)
+        elif job.covariances is not None:
+            matrix = constant([_coil_matrix(each, job.virtual_coils) for each in job.covariances], job.kspace)
+        else:
+            matrix = principal_coils(coil_covariance(xp.reshape(job.kspace, (batch, 1, coils, -1))), job.virtual_coils)
+        return cls(matrix, _everywhere(matrix, job.kspace), mix)
+
+    def compressed(self, job: Job) -> Job:
+        block, nx = job.reference, job.kspace.shape[-1]
+        if block is not None:
+            block = self._mixed(self._at_each_x if block.shape[-1] == nx else _everywhere(self.matrix, block), block)
+            if self.matrix.shape[1] > 1 and 8 * _EDGE <= block.shape[-1] < nx:
+                block = block[..., _EDGE:-_EDGE]
+        return replace(job, kspace=self._mixed(self._at_each_x, job.kspace), reference=block)
+
+    def expanded(self, kspace: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+        """Back from the virtual coils, and times a (batch, 1, 1, 1) `scale`."""
+        return self._mixed(namespace(kspace).conj(self._at_each_x).mT * scale, kspace)
+
+    def _mixed(self, matrix: Tensor, kspace: Tensor) -> Tensor:
+        """(batch, 1 or x, new, old) on the coils of (batch, old, ..., kx)."""
+        xp, (batch, coils, *rest) = namespace(kspace), kspace.shape
+        if matrix.shape[1] == 1:
+            mixed = product(matrix[:, 0, ...], xp.reshape(kspace, (batch, coils, -1)))
+        else:
+            mixed = self._mix_columns(matrix, xp.reshape(kspace, (batch, coils, -1, rest[-1])))
+        return xp.reshape(mixed, (batch, -1, *rest))
 
 
 def _everywhere(matrix: Tensor, kspace: Tensor) -> Tensor:
@@ -118,17 +144,3 @@ def _everywhere(matrix: Tensor, kspace: Tensor) -> Tensor:
     for _ in range(4):  # Newton-Schulz steps make the rows orthonormal again
         smooth = 1.5 * smooth - 0.5 * (smooth @ xp.conj(smooth).mT) @ smooth
     return smooth
-
-
-def _mixed(matrix: Tensor, kspace: Tensor) -> Tensor:
-    """(batch, 1 or x, new, old) on the coils of (batch, old, ..., kx)."""
-    xp, (batch, coils, *rest) = namespace(kspace), kspace.shape
-    if matrix.shape[1] == 1:
-        return xp.reshape(product(matrix[:, 0, ...], xp.reshape(kspace, (batch, coils, -1))), (batch, -1, *rest))
-    rows = xp.reshape(kspace, (batch, coils, -1, rest[-1]))
-
-    def of_rows(span: slice) -> Tensor:
-        columns = ifft(xp.permute_dims(rows[:, :, span, :], (0, 3, 1, 2)), (1,))  # (batch, x, old, row)
-        return xp.permute_dims(fft(matrix @ columns, (1,), overwrite=True), (0, 2, 3, 1))
-
-    return xp.reshape(by_spans(of_rows, rows.shape[2], kspace, _ROWS, axis=2), (batch, -1, *rest))

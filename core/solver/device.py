@@ -64,14 +64,16 @@ def self_test(kind: str, every_scan: bool = False, without_kernels: str = "") ->
     scans = list(PROBLEMS) if every_scan or kind == "cuda" else ["a series"]
     difference = max(_tried(scan, kind, name) for scan in scans)
     if kind == "cpu":
-        _compile_half_steps()
+        _compile_the_rest()
     return SelfTest(name, difference, objection)
 
 
-def _compile_half_steps() -> None:
-    """The one kernel that a series does not need. Radial spokes would too, but take longer at every start."""
+def _compile_the_rest() -> None:
+    """The kernels that a small series does not need. Radial spokes and many coils would take longer at every start."""
     images, factors = np.zeros((1, 1, 1, 8, 8), np.complex64), np.zeros((3, 1, 8, 8), np.float32)
-    algebra_for(images, Options()).half_step_operator(factors)(images.copy(), images)
+    algebra = algebra_for(images, Options())
+    algebra.half_step_operator(factors)(images.copy(), images)
+    algebra.mix_columns(np.zeros((1, 8, 1, 1), np.complex64), images[0])
 
 
 def _tried(scan: str, kind: str, name: str) -> float:

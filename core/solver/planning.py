@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, cycle, islice
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from aloha_mri.data.encoding import Encoding
 from aloha_mri.data.finding import active, warnings_of
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, constant, namespace, zeros
+from aloha_mri.solver.backend import Tensor, by_coils, constant, namespace, zeros
 from aloha_mri.solver.completion import ByFrame, Completion
 from aloha_mri.solver.compression import useful_coils, useful_geometric_coils
 from aloha_mri.solver.job import Job, Report, Result, Settings, SolverCalibration
@@ -67,18 +67,21 @@ class Plan:
                 reports.extend(replace(own, calibration=None) if reports else own for own in result.reports)
                 yield result.kspace
 
+        def place(at: int, slab: Tensor, kept: Tensor, coils: slice) -> None:
+            estimate = xp.astype(slab[coils, ...], filled.dtype, copy=False) * self.survey.scale
+            filled[coils, at, ...] = xp.where(kept, self.kspace[coils, at, ...], estimate)
+
         keep = self.mask & (not (self._has_work and (self.options.noisy or self.encoding.phase_groups)))
         if self._has_work and self.options.volume:
             filled = self.kspace if overwrite else xp.asarray(self.kspace, copy=True)
             fill_lines(arrays(), filled, ~keep[..., 0], self.survey.scale, self._plane_coils)
         else:
             filled = self.kspace if overwrite else zeros(self.kspace.shape, self.kspace)
-            nothing = [zeros((1, 1, 1), filled)] * len(self.mask)
+            nothing = [zeros((self.shape[0], 1, 1), filled)] * len(self.mask)
             slabs = solved_frames(arrays(), self.mask.shape, self.options) if self._has_work else nothing
             # Jobs may still read the measured samples, so those change last.
             for at, slab in enumerate(list(slabs) if overwrite and not keep.any() else slabs):
-                estimate = xp.astype(slab, filled.dtype, copy=False) * self.survey.scale
-                filled[:, at, ...] = xp.where(constant(keep[at], filled), self.kspace[:, at, ...], estimate)
+                by_coils(partial(place, at, slab, constant(keep[at], filled)), slab)
 
         if self._has_work:
             settings |= _summary(reports) | self._choices(reports[0].calibration if len(reports) == 1 else None)

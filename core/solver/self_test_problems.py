@@ -27,7 +27,7 @@ class KnownProblem:
 
 
 def series() -> KnownProblem:
-    """It needs every compiled kernel of a Cartesian scan."""
+    """It needs every compiled kernel of a Cartesian scan with few coils."""
     truth = _kspace(2)[:, None] * np.array([1, 0.7], np.float32)[:, None, None]
     return _masked(truth, _random_points(2), Options(**_QUICK))
 

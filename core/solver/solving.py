@@ -7,7 +7,7 @@ from aloha_mri.errors import AlohaError, DeviceError, LimitError, one_line
 from aloha_mri.solver import backend
 from aloha_mri.solver.admm import complete_admm
 from aloha_mri.solver.backend import constant, namespace
-from aloha_mri.solver.compression import compressed, expanded
+from aloha_mri.solver.compression import Compression
 from aloha_mri.solver.job import Cancel, Job, Report, Result
 from aloha_mri.solver.planning import CPU_JOB_BYTES
 from aloha_mri.solver.threads import usable_cores, using_threads
@@ -90,12 +90,13 @@ def _solve_runs(job: Job, cancel: Cancel) -> Result:
 
 
 def _complete_admm(job: Job, cancel: Cancel) -> Result:
-    xp, mask, matrix = namespace(job.kspace), constant(job.mask, job.kspace), None
+    xp, mask, compression = namespace(job.kspace), constant(job.mask, job.kspace), None
     if job.virtual_coils < job.kspace.shape[1]:
-        job, matrix = compressed(job)
+        compression = Compression.of(job)
+        job = compression.compressed(job)
     solved = [
         complete_admm(problem, mask, job.options.model_copy(update={"noise": noise}), job.centre, cancel)
         for problem, noise in zip(xp.unstack(job.kspace), job.noise.tolist(), strict=True)
     ]
     kspace = xp.stack([kspace for kspace, _ in solved])
-    return Result(kspace if matrix is None else expanded(matrix, kspace), solved[0][1])
+    return Result(compression.expanded(kspace) if compression else kspace, solved[0][1])

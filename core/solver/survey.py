@@ -6,12 +6,13 @@ import numpy as np
 
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, constant, each, ifft, namespace, take_rows, to_host
+from aloha_mri.solver.backend import Tensor, by_coils, by_spans, constant, each, ifft, namespace, take_rows, to_host
 from aloha_mri.solver.rim import noise_level, outermost, rim_radius
 from aloha_mri.solver.sampling import common, full_centre
 
 KNOTS = 24  # positions along the readout at which the coils' covariance is taken
 _PART_SAMPLES = 1 << 16  # of a coil that are copied at a time, so that a volume is never copied whole
+_PART_COLUMNS = 16
 _MOST_LINES = 512  # that the covariances along the readout are taken from
 
 
@@ -127,7 +128,17 @@ def covariances_along_readout(kspace: Tensor, mask: Array, centre: tuple[int, ..
     distance = np.broadcast_to(sum(offset**2 for offset in offsets), measured.shape)
     lines = measured & (distance <= np.sort(distance[measured])[:_MOST_LINES][-1])
     readouts = [measured_lines(kspace, lines, slab, scale) for slab in np.flatnonzero(lines.any(axis=1)).tolist()]
-    return coil_covariance(ifft(xp.permute_dims(xp.concat(readouts, axis=1), (2, 0, 1)), (0,)))
+    columns = xp.concat(readouts, axis=1)
+
+    def transform(coils: slice) -> None:
+        columns[coils, ...] = ifft(columns[coils, ...], (-1,))
+
+    def at_columns(span: slice) -> Tensor:
+        shape = (-1, *columns.shape[:2])  # (x, coil, line), and by way of one axis in that order in memory
+        return coil_covariance(xp.reshape(xp.reshape(xp.permute_dims(columns[..., span], (2, 0, 1)), (-1,)), shape))
+
+    by_coils(transform, columns)
+    return by_spans(at_columns, columns.shape[-1], columns, _PART_COLUMNS, axis=0)
 
 
 def at_knots(covariances: Tensor) -> Array:

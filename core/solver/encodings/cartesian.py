@@ -11,7 +11,7 @@ from aloha_mri.data.finding import MARK, Findings, Rule
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
 from aloha_mri.solver import inputs
-from aloha_mri.solver.backend import Tensor, constant, namespace
+from aloha_mri.solver.backend import Tensor, by_coils, constant, namespace
 from aloha_mri.solver.lattice import find_lattice
 from aloha_mri.solver.options import Options
 from aloha_mri.solver.planning import Plan
@@ -86,10 +86,15 @@ class Cartesian(Encoding):
         return [UNFILLABLE.when(own, error=error) for own in gaps]
 
     def window(self, kspace: Tensor, mask: Array, frames: slice, scale: float) -> tuple[Tensor, Self]:
-        xp = namespace(kspace)
-        measured = xp.where(constant(mask[frames], kspace), kspace[:, frames, ...], 0)
-        measured *= 1 / scale
-        return xp.astype(measured, xp.complex64, copy=False)[None, ...], self
+        xp, sampled = namespace(kspace), constant(mask[frames], kspace)
+        measured = xp.empty_like(kspace[:, frames, ...], dtype=xp.complex64)
+
+        def take(coils: slice) -> None:
+            part = xp.where(sampled, kspace[coils, frames, ...], 0) * (1 / scale)
+            measured[coils, ...] = xp.astype(part, xp.complex64, copy=False)
+
+        by_coils(take, measured)
+        return measured[None, ...], self
 
     def leaves_calibration(self, sampled: Array, centre: tuple[int, int]) -> bool:
         return find_lattice(sampled, centre) is not None

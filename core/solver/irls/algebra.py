@@ -6,6 +6,7 @@ from types import ModuleType
 
 from aloha_mri.errors import AlohaWarning
 from aloha_mri.solver.backend import Tensor, fft, ifft, on_cuda, on_host
+from aloha_mri.solver.compression import mix_columns
 from aloha_mri.solver.irls.half_steps import half_step_operator
 from aloha_mri.solver.irls.hankel import learn_filters, spread
 from aloha_mri.solver.irls.kernels import check
@@ -25,6 +26,7 @@ __all__ = [
     "ifft",
     "learn_filters",
     "local_inverse",
+    "mix_columns",
     "penalty_operator",
     "products",
     "signal_in",

@@ -37,6 +37,9 @@ class Levels:
                 padded[at, ..., *on_grid] = kspace[at, ..., *in_kspace]
         return padded
 
+    def widened(self, margin: tuple[int, int]) -> "Levels":
+        return Levels(tuple(level.widened(margin) for level in self.each))
+
     def paste(self, gridded: Tensor, kspace: Tensor) -> None:
         for at, level in enumerate(self.each):
             for in_kspace, on_grid in level.quadrants():

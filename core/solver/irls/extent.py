@@ -112,6 +112,6 @@ def _unexplained(centres: Sequence[WeightedSamples], widening: tuple[float, floa
     one = constant(np.ones((1,) * 5), like)
     no_penalty = Penalty(namespace(like).zeros_like, _DAMPING * one, one, algebra)
     images = algebra.ifft(
-        least_squares(zeros(data.right_hand_side.shape, like), data, no_penalty, _STEPS, lambda: None)
+        least_squares(zeros(data.right_hand_side.shape, like), data, no_penalty, _STEPS, lambda: None).estimate
     )
     return float(sum(frame.less(images[0, :, at, ...]).energy() for at, frame in enumerate(wide)))

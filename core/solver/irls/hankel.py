@@ -10,6 +10,7 @@ import numpy as np
 from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, eigenvalues, inverse_squared, namespace, product, table
 from aloha_mri.solver.irls.pixelwise import pack, unpack
+from aloha_mri.solver.irls.pyramid import LANES
 
 
 def filter_taps(size: tuple[int, int]) -> Array:
@@ -84,10 +85,9 @@ class Lifting:
         xp = namespace(products)
         batch, ny, blocks, pairs, lanes = products.shape
         rows = product(self._to_y.mT, xp.reshape(products, (batch, ny, -1)))  # (batch, coarse y, x * pair)
-        rows = unpack(xp.reshape(rows, (batch, -1, blocks, pairs, lanes)))  # (batch, coarse y, x, channel, channel)
-        channels = rows.shape[-1]
-        points = self._to_x.mT @ xp.reshape(rows, (*rows.shape[:3], -1))  # (batch, coarse y, coarse x, channel^2)
-        return xp.reshape(points, (batch, *self.coarse, channels, channels)) / (ny * blocks * lanes)
+        to_x = xp.reshape(self._to_x, (blocks, lanes, -1))
+        points = xp.sum(xp.reshape(rows, (batch, -1, blocks, pairs, lanes)) @ to_x, axis=2, keepdims=True)
+        return unpack(points) / (ny * blocks * lanes)  # the coarse x's stand in for the lanes
 
     def _gram(self, covariance: Tensor) -> Tensor:
         """From the coarse grid to (batch, channel * tap, channel * tap)."""
@@ -116,7 +116,8 @@ learn_filters = Lifting.filters
 def spread(filters: Tensor, grid: tuple[int, int]) -> Tensor:
     """From (batch, coarse y, coarse x, channel, channel) to a packed field on the image's grid."""
     xp, batch = namespace(filters), filters.shape[0]
-    rows = pack(_resampled(filters, (filters.shape[1], grid[1])))  # (batch, coarse y, block, pair, lane)
+    to_x = xp.reshape(table(interpolation, grid[1], filters.shape[2], like=filters), (-1, LANES, filters.shape[2]))
+    rows = pack(filters, lanes=filters.shape[2]) @ to_x.mT  # (batch, coarse y, block, pair, lane)
     to_y = table(interpolation, grid[0], filters.shape[1], like=filters)
     field = product(to_y, xp.reshape(rows, (*rows.shape[:2], -1)))  # (batch, y, block * pair * lane)
     return xp.reshape(field, (batch, -1, *rows.shape[2:]))

@@ -49,17 +49,23 @@ class CartesianSampling:
         )
 
 
-def least_squares(start: Tensor, data: DataTerm, penalty: Penalty, steps: int, cancel: Cancel) -> Tensor:
-    """Preconditioned conjugate gradients. The count of steps is fixed, so the host never waits for the device."""
+class Solution(NamedTuple):
+    estimate: Tensor
+    residual: Tensor  # of the normal equations before the last step, preconditioned: so in the estimate's unit
+
+
+def least_squares(start: Tensor, data: DataTerm, penalty: Penalty, steps: int, cancel: Cancel) -> Solution:
+    """Preconditioned conjugate gradients: a fixed count of steps, from two up, so the host never waits for a device."""
     algebra, equations = penalty.algebra, data.equations(penalty)
     # The gradient is the residual with the other sign, so all steps go backward along their direction.
     gradient = equations.gradient(start)
     estimate, direction, preconditioner, progress = algebra.begin(start, gradient, penalty.diagonal, equations.coverage)
-    for left in reversed(range(steps)):
+    for _ in range(steps - 1):
         cancel()
         curved, curvature = equations.curvature(direction)
         length, previous = (progress, curvature), progress
-        if left:  # after the last step, no new direction is needed
-            progress = algebra.descend(gradient, length, curved, preconditioner)
+        progress = algebra.descend(gradient, length, curved, preconditioner)
         algebra.turn(estimate, length, direction, (progress, previous), preconditioner, gradient)
-    return estimate
+    # The last direction is known, and only its length would cost a product. That changes little from step to step.
+    algebra.turn(estimate, length, direction, (0 * progress, progress), preconditioner, gradient)
+    return Solution(estimate, direction)

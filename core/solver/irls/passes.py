@@ -48,7 +48,7 @@ def solve_level(
     # Weighting. The penalty applies the rest of it, the Haar bands, to the images.
     weight = gain(level.grid, job.options)
     data = data or _cartesian_sampling(job, level, weight)
-    weighted = level.crop(start.estimate) * constant(weight, job.kspace)
+    weighted = level.widened(start.margin).crop(start.estimate) * constant(weight, job.kspace)
 
     # A change counts against all missing samples, so a coarse level is judged by what it adds to the image's error.
     missing = ~job.masks
@@ -58,20 +58,24 @@ def solve_level(
     # Completion. The first penalty is learned only from the part that is already free of aliasing.
     pilot = weighted if start.unaliased is None else weighted * constant(level.taper(start.unaliased), job.kspace)
     active, passes = np.ones(batch, bool), np.zeros(batch, int)
-    given_up = np.zeros(batch, bool)
+    given_up, previous = np.zeros(batch, bool), np.zeros(batch)
     filters: list[Tensor] = [None] * batch
     for index in range(schedule.most_passes):
         cancel()
         penalty = reweighting.penalty(pilot, schedule.epsilon_scale_at(index), first=index == 0)
-        solved = least_squares(weighted, data, penalty, schedule.steps_at(index), cancel)
+        solved, residual = least_squares(weighted, data, penalty, schedule.steps_at(index), cancel)
         del penalty  # its matrices are the largest arrays: free them before the next are made
 
         step = solved - weighted
-        change = to_host(algebra.weighted_energy(step, change_weight) / visible).ravel()  # a pass's one read
+        change, left = (algebra.weighted_energy(each, change_weight) for each in (step, residual))
+        del residual
+        # A pass that changes little may be creeping. Its residual tells how far it still is from its own solution.
+        distance = to_host(xp.maximum(change, left / tuning.SLOWEST_MODE**2) / visible).ravel()  # a pass's one read
         for at in np.flatnonzero(active).tolist():
             passes[at], filters[at] = index + 1, reweighting.filters_of(at)
-        given_up = given_up if index else change > schedule.bad_start
-        was_active, active = active, active & ~given_up & ~schedule.is_settled(index, change)
+        given_up = given_up if index else distance > schedule.bad_start
+        was_active, active = active, active & ~given_up & ~schedule.is_settled(index, distance, previous)
+        previous = distance
 
         if index and active.any():
             step *= tuning.MOMENTUM if active.all() else _by_problem(tuning.MOMENTUM * active, solved)
@@ -81,7 +85,7 @@ def solve_level(
             break
 
     # Unweighting.
-    level.paste(weighted * constant(1 / weight, job.kspace), start.estimate)
+    level.widened(start.margin).paste(weighted * constant(1 / weight, job.kspace), start.estimate)
     return Progress(passes, given_up, filters)
 
 

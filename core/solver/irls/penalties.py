@@ -28,13 +28,14 @@ class Reweighting:
         folded: bool = False,
         known_filters: Tensor | None = None,
         frames_apart: bool = False,
+        factor: int | None = None,
     ) -> None:
         """A `reference` overrules a first pilot that is `folded`. `known_filters` replace the coils' and its.
 
-        With `frames_apart`, the frames share their coils' filters and nothing else.
+        With `frames_apart`, the frames share their coils' filters and nothing else. `factor` is for `tuning_for`.
         """
         _, coils, frames, _, _ = job.kspace.shape
-        self._grid, self._options, self._tuning = grid, job.options, tuning_for(frames)
+        self._grid, self._options, self._tuning = grid, job.options, tuning_for(frames, factor)
         self._noise_power = noise_power * (coils * frames)
         self._hankel_terms = {
             ChannelAxis.COIL: self._tuning.coils if coils > 1 else self._tuning.one_channel,
@@ -42,7 +43,7 @@ class Reweighting:
         }
         self._scales = band_scales(job.options, self._tuning)
         to_learn = {ChannelAxis.COIL: known_filters is None, ChannelAxis.FRAME: not frames_apart}
-        sizes = filter_sizes(job, coils_always=frames_apart)
+        sizes = filter_sizes(job, factor, coils_always=frames_apart)
         self._liftings = {axis: Lifting(size, grid, job.kspace) for axis, size in sizes.items() if to_learn[axis]}
         self._algebra = algebra_for(job.kspace, job.options)
         self._reference = (
@@ -65,7 +66,7 @@ class Reweighting:
         operator = algebra.penalty_operator(penalties, self._scales, images.shape)
         diagonal = algebra.diagonal(penalties, self._scales, self._grid)
         data_weight = self._tuning.data_weight * (tuning.NOISY_DATA_WEIGHT if self._options.noisy else 1.0)
-        return Penalty(operator, diagonal, data_weight * signal.noisiness**tuning.DATA_WEIGHT_POWER, algebra)
+        return Penalty(operator, diagonal, data_weight * signal.noisiness**self._tuning.data_power, algebra)
 
     def filters_of(self, problem: int) -> Tensor | None:
         """What the last penalty knew of that problem's coils, in the form of `known_filters`."""
@@ -93,13 +94,13 @@ class Reweighting:
                 penalties[ChannelAxis.FRAME] += algebra.local_inverse(products, term.epsilon * share, term.weight)
         if extended and self._options.weighting != "none":
             term = self._tuning.local_bands
-            epsilon = algebra.epsilon_for(signal, term.epsilon, 4, tuning.BAND_POWER)
+            epsilon = algebra.epsilon_for(signal, term.epsilon, 4, self._tuning.band_power)
             penalties[ChannelAxis.BAND] = algebra.local_inverse(bands, epsilon, term.weight)
         return penalties
 
     def _hankel(self, axis: ChannelAxis, products: Tensor, signal: Signal, conjugates: float) -> Tensor:
         term = self._hankel_terms[axis]
-        epsilon = self._algebra.epsilon_for(signal, term.epsilon, channel_count(products), tuning.HANKEL_POWER)
+        epsilon = self._algebra.epsilon_for(signal, term.epsilon, channel_count(products), self._tuning.hankel_power)
         return self._algebra.learn_filters(self._liftings[axis], products, epsilon, term.weight, conjugates)
 
 
@@ -109,14 +110,14 @@ def _reference_filters(block: Tensor, grid: tuple[int, int]) -> Tensor:
     return lifting.reference_filters(block, tuning.REFERENCE.epsilon, tuning.REFERENCE.weight)
 
 
-def filter_sizes(job: Job, coils_always: bool = False) -> dict[ChannelAxis, tuple[int, int]]:
+def filter_sizes(job: Job, factor: int | None = None, coils_always: bool = False) -> dict[ChannelAxis, tuple[int, int]]:
     """For each axis with channels to join, the largest filter whose Gram matrix is cheap, unless one was asked for."""
     coils, (frames, ny, nx) = job.virtual_coils, job.mask.shape
     counts = {ChannelAxis.COIL: coils} if coils_always or coils > 1 or frames == 1 or job.reference is not None else {}
     counts |= {ChannelAxis.FRAME: frames} if frames > 1 else {}
-    filters = {}
+    filters, budget = {}, tuning_for(frames, factor).gram_side
     for axis, count in counts.items():
-        affordable = (n for n in tuning.FILTER_SIDES if _gram_side(count, (n, n)) <= tuning.GRAM_SIDE)
+        affordable = (n for n in tuning.FILTER_SIDES if _gram_side(count, (n, n)) <= budget)
         height, width = job.options.filter_size or (next(affordable, 3),) * 2
         filters[axis] = size = min(height, max(ny // 2, 1)), min(width, max(nx // 2, 1))
         if _gram_side(count, size) > LARGEST_GRAM_SIDE:

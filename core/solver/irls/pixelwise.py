@@ -68,10 +68,10 @@ def unpack(packed: Tensor) -> Tensor:
     return xp.reshape(entries, (*packed.shape[:2], -1, size, size))
 
 
-def pack(matrices: Tensor) -> Tensor:
+def pack(matrices: Tensor, lanes: int = LANES) -> Tensor:
     """From (batch, y, x, channel, channel)."""
     xp, size = namespace(matrices), matrices.shape[-1]
-    blocks = xp.reshape(matrices, (*matrices.shape[:2], -1, LANES, size * size))  # (batch, y, block, lane, entry)
+    blocks = xp.reshape(matrices, (*matrices.shape[:2], -1, lanes, size * size))  # (batch, y, block, lane, entry)
     return xp.take(blocks.mT, table(_pair_places, size, like=matrices), axis=3)
 
 

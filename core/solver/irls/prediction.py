@@ -50,8 +50,12 @@ def can_fit(lattice: Lattice, block_shape: tuple[int, ...], coils: int) -> bool:
 
 
 def fit_weights(block: Tensor, lattice: Lattice, noise_power: Tensor) -> Tensor:
+    return fit_stencil(block, _stencil(lattice), noise_power)
+
+
+def fit_stencil(block: Tensor, stencil: Stencil, noise_power: Tensor) -> Tensor:
     """(batch, coil * target, coil * source), from a (batch, coil, y, x) block whose largest sample is about one."""
-    xp, stencil = namespace(block), _stencil(lattice)
+    xp = namespace(block)
     y, x = stencil.places(block.shape[2:])
 
     def patches(offsets: Array) -> Tensor:

@@ -13,6 +13,7 @@ from aloha_mri.solver.backend import Tensor, constant, namespace
 from aloha_mri.solver.encodings.noncartesian import NonCartesian
 from aloha_mri.solver.irls import tuning
 from aloha_mri.solver.irls.batches import by_calibration, by_mask, by_pyramid, pyramid_of
+from aloha_mri.solver.irls.margin import with_margin
 from aloha_mri.solver.irls.passes import Progress, solve_level
 from aloha_mri.solver.irls.penalties import LARGEST_GRAM_SIDE, Reweighting
 from aloha_mri.solver.irls.pyramid import pyramid
@@ -20,7 +21,7 @@ from aloha_mri.solver.irls.resemblance import compare, fingerprints
 from aloha_mri.solver.irls.scaled import Scaled
 from aloha_mri.solver.irls.settings import settings_of
 from aloha_mri.solver.irls.shots import solve_shots
-from aloha_mri.solver.irls.start import Regular, Start, plain_start
+from aloha_mri.solver.irls.start import Regular, plain_start
 from aloha_mri.solver.irls.trajectories import solve_trajectory
 from aloha_mri.solver.job import Cancel, Job, Pattern, Report, Result, SolverCalibration
 
@@ -48,9 +49,11 @@ def complete_irls(job: Job, cancel: Cancel) -> Result:
             alike, phases = compare(job.take(group))
             attempt(partial(_reusing, way, phases[alike]), list(compress(group, alike)))
 
+    factor = None
     for problems in by_mask(job):
         first = job.take(problems[:1])
         regular = Regular.of(first)
+        factor = regular.lattices[0].factor if regular and job.encoding.phase_groups in (0, 2) else None
         if job.encoding.phase_groups and (regular or first.mask.all()):
             recall(partial(solve_shots, cancel), problems)
             attempt(lambda part: solve_shots(cancel, replace(part, calibrations=())), problems)
@@ -61,7 +64,8 @@ def complete_irls(job: Job, cancel: Cancel) -> Result:
         attempt(partial(_from_the_centre, cancel), problems)
 
     parts, reports = zip(*(solved[at] for at in range(batch)), strict=True)
-    return Result(xp.concat(parts) if batch > 1 else parts[0], settings_of(job), reports)
+    factor = None if any(report.start == "pyramid" for report in reports) else factor
+    return Result(xp.concat(parts) if batch > 1 else parts[0], settings_of(job, factor), reports)
 
 
 def _reusing(way: Callable[[Job], _Attempt], phases: Array, job: Job) -> _Attempt:
@@ -74,40 +78,42 @@ def _reusing(way: Callable[[Job], _Attempt], phases: Array, job: Job) -> _Attemp
 
 def _from_calibrations(regular: Regular, cancel: Cancel, job: Job) -> _Attempt:
     """With the weights and filters of an earlier problem."""
-    problems = Scaled.of(job)
-    start = regular.start(problems.job, job.learned("weights"))
-    progress = _refine(problems, start, regular, job.learned("filters"), cancel)
+    problems = Scaled.of(replace(job, reference=None))
+    kspace, progress = _refined(problems, regular, job.learned("weights"), job.learned("filters"), cancel)
     reports = [
         None if given_up else Report("reused", 1, int(passes), calibration)
         for calibration, passes, given_up in zip(job.calibrations, progress.passes, progress.given_up, strict=True)
     ]
-    return problems.restored(start.estimate), reports
+    return kspace, reports
 
 
 def _from_prediction(regular: Regular, cancel: Cancel, job: Job) -> _Attempt:
     """From linear prediction, on the whole grid at once. A start that the Hankel model finds far off is given up."""
     problems = Scaled.of(job)
     weights = regular.fit(problems.job, problems.noise_power)
-    start = regular.start(problems.job, weights)
-    progress = _refine(problems, start, regular, None, cancel)
+    kspace, progress = _refined(problems, regular, weights, None, cancel)
     marks = fingerprints(job)
 
     def report(at: int) -> Report | None:
         if progress.given_up[at]:
             return None
-        learned = problems.coil_matrix[at, ...], weights[at, ...], progress.filters[at]
+        learned = problems.compression.matrix[at, ...], weights[at, ...], progress.filters[at]
         peak = job.patterns[at].peak if job.patterns else job.peak
         return Report("predicted", 1, int(progress.passes[at]), SolverCalibration(peak, *learned, marks[at, ...]))
 
-    return problems.restored(start.estimate), [report(at) for at in range(len(progress.passes))]
+    return kspace, [report(at) for at in range(len(progress.passes))]
 
 
-def _refine(problems: Scaled, start: Start, regular: Regular, filters: Tensor | None, cancel: Cancel) -> Progress:
-    job = problems.job
+def _refined(
+    problems: Scaled, regular: Regular, weights: Tensor, filters: Tensor | None, cancel: Cancel
+) -> tuple[Tensor, Progress]:
+    job, noise, lattice = problems.job, problems.noise_power, regular.lattices[0]
+    start = with_margin(regular.start(job, weights).estimate, job, lattice, noise)
     whole = pyramid_of(job, 1)[0]
-    schedule = tuning.refinement(regular.lattices[0].factor, job.options)
-    reweighting = Reweighting(whole.grid, job, problems.noise_power, job.reference, known_filters=filters)
-    return solve_level(job, whole, start, schedule, reweighting, problems.visible, cancel)
+    schedule = tuning.refinement(lattice.factor, job.options, any(start.margin))
+    reweighting = Reweighting(whole.grid, job, noise, job.reference, known_filters=filters, factor=lattice.factor)
+    progress = solve_level(job, whole, start, schedule, reweighting, problems.visible, cancel)
+    return problems.restored(start.without_margin), progress
 
 
 def _from_the_centre(cancel: Cancel, job: Job) -> _Attempt:
@@ -130,5 +136,5 @@ def working_bytes(job: Job) -> int:
     matrices = (2 * job.virtual_coils) ** 2 + (2 * frames) ** 2
     grid = pyramid((ny, nx), job.peak, 1)[0].grid
     floats = prod(grid) * (5 * matrices + 80 * job.virtual_coils * frames + 4 * coils * frames)
-    gram_side = LARGEST_GRAM_SIDE if job.options.filter_size else tuning.GRAM_SIDE
+    gram_side = LARGEST_GRAM_SIDE if job.options.filter_size else tuning.STATIC.gram_side
     return int(4 * (floats + 12 * gram_side**2))

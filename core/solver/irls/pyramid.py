@@ -1,7 +1,7 @@
 """The pyramid: ever larger crops of k-space about the echo's peak, each on a grid of its own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -28,6 +28,11 @@ class Level:
         for in_kspace, on_grid in self.quadrants():
             padded[..., *on_grid] = kspace[..., *in_kspace]
         return padded
+
+    def widened(self, margin: tuple[int, int]) -> "Level":
+        """For k-space with so many more samples at both ends of each axis."""
+        y, x = (slice(span.start, span.stop + 2 * more) for span, more in zip(self.spans, margin, strict=True))
+        return replace(self, spans=(y, x), shifts=(self.shifts[0] + margin[0], self.shifts[1] + margin[1]))
 
     def paste(self, gridded: Tensor, kspace: Tensor) -> None:
         for in_kspace, on_grid in self.quadrants():

@@ -15,6 +15,7 @@ from aloha_mri.fourier import Array
 from aloha_mri.solver.backend import Tensor, constant, fft, ifft, namespace, to_host, zeros
 from aloha_mri.solver.encodings.echo_train import EchoTrain
 from aloha_mri.solver.irls import tuning
+from aloha_mri.solver.irls.margin import with_margin
 from aloha_mri.solver.irls.passes import Progress, solve_level
 from aloha_mri.solver.irls.penalties import Reweighting
 from aloha_mri.solver.irls.phases import best_step, disagreement, merged, polynomials, smooth_phases
@@ -62,7 +63,7 @@ def solve_shots(cancel: Cancel, job: Job) -> tuple[Tensor, list[Report]]:
         if coefficients is None:  # the shots' phases are new each time
             findings = UNDETERMINED.above(unsure[at], UNDETERMINED.disagreement)
             return Report("grouped", 1, int(groups.passes[at]), findings=findings)
-        learned = scaled.coil_matrix[at, ...], groups.weights[at, ...], progress.filters[at], marks[at, ...]
+        learned = scaled.compression.matrix[at, ...], groups.weights[at, ...], progress.filters[at], marks[at, ...]
         calibration = SolverCalibration(job.peak, *learned, coefficients[at, ...])
         return Report("grouped", 1, int(groups.passes[at]), calibration)
 
@@ -150,7 +151,7 @@ class _Groups:
         estimate, regular = xp.asarray(shots.kspace, copy=True), Regular.of(shots)
         if regular:
             estimate = regular.start(shots, regular.fit(shots, self.scaled.noise_power), frames_alike=False).estimate
-        self._solve(shots, estimate, tuning.SHOTS_APART, None, apart=True)
+        self._solve(shots, Start(estimate), tuning.SHOTS_APART, None, apart=True)
         shot_of = (self.frames.mask[:, None] & shots.mask).any(axis=(2, 3)).argmax(axis=1)
         return self.level.crop(xp.take(estimate, constant(shot_of, estimate), axis=2))
 
@@ -160,7 +161,7 @@ class _Groups:
         schedule = tuning.SHOTS_TOGETHER if len(self.frames.mask) > 2 else tuning.POLARITIES_TOGETHER
         if image.shape[1] == 1:  # nothing but the likeness of the groups can fill them
             schedule = replace(schedule, epsilon_scale=())
-        progress = self._solve(self.frames, estimate, schedule, filters)
+        progress = self._solve(self.frames, Start(estimate), schedule, filters)
         frames = self._measured + (1 - self._sampled) * self.level.crop(estimate)
         return merged(frames, phases if len(self.frames.mask) == 2 else smooth_phases(frames, self.level)), progress
 
@@ -169,9 +170,11 @@ class _Groups:
         assert self.regular
         xp, estimate, mask = namespace(image), self.uncropped(image), constant(self.union.mask, image)
         job = replace(self.union, kspace=xp.where(mask, estimate, 0))
-        schedule = tuning.refinement(self.regular.lattices[0].factor, job.options)
-        progress = self._solve(job, estimate, replace(schedule, bad_start=math.inf), filters)
-        return self.level.crop(xp.where(mask, job.kspace, estimate)), progress
+        lattice = self.regular.lattices[0]
+        start = with_margin(estimate, job, lattice, self.scaled.noise_power)
+        schedule = replace(tuning.refinement(lattice.factor, job.options, any(start.margin)), bad_start=math.inf)
+        progress = self._solve(job, start, schedule, filters, factor=lattice.factor)
+        return self.level.crop(xp.where(mask, job.kspace, start.without_margin)), progress
 
     def uncropped(self, gridded: Tensor) -> Tensor:
         kspace = zeros((*gridded.shape[:3], *self.union.mask.shape[1:]), gridded)
@@ -179,11 +182,19 @@ class _Groups:
         return kspace
 
     def _solve(
-        self, job: Job, estimate: Tensor, schedule: Schedule, filters: Tensor | None, apart: bool = False
+        self,
+        job: Job,
+        start: Start,
+        schedule: Schedule,
+        filters: Tensor | None,
+        apart: bool = False,
+        factor: int | None = None,
     ) -> Progress:
         noise, visible = self.scaled.noise_power, self.scaled.visible
-        reweighting = Reweighting(self.level.grid, job, noise, job.reference, known_filters=filters, frames_apart=apart)
-        progress = solve_level(job, self.level, Start(estimate), schedule, reweighting, visible, self._cancel)
+        reweighting = Reweighting(
+            self.level.grid, job, noise, job.reference, known_filters=filters, frames_apart=apart, factor=factor
+        )
+        progress = solve_level(job, self.level, start, schedule, reweighting, visible, self._cancel)
         self.passes += progress.passes
         return progress
 

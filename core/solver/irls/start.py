@@ -22,6 +22,12 @@ class Start:
     # How far from the peak it is free of aliasing, for all problems or as (problem, 2). None for everywhere.
     unaliased: Array | tuple[float, float] | None = None
     reference: Tensor | None = None  # (batch, coil, ky, kx), fully sampled
+    margin: tuple[int, int] = (0, 0)  # samples that the estimate has beyond both ends of each axis
+
+    @property
+    def without_margin(self) -> Tensor:
+        (ny, nx), (y, x) = self.estimate.shape[-2:], self.margin
+        return self.estimate[..., y : ny - y, x : nx - x]
 
 
 def plain_start(job: Job) -> Start:
@@ -39,7 +45,7 @@ def plain_start(job: Job) -> Start:
     reference = job.reference
     folded = measured.shape[1] > 1 and regular_factor(job.mask[0], job.centre)
     if reference is None and folded and min(_widths(shared)) >= CALIBRATION_LINES:
-        reference = _mean_frame(job)[:, :, 0, *_around(shared, job.centre, (2 * REFERENCE_REACH,) * 2)]
+        reference = _mean_frame(job)[:, :, 0, *around(shared, job.centre, (2 * REFERENCE_REACH,) * 2)]
     return Start(estimate, _reach(shared), reference)
 
 
@@ -73,7 +79,7 @@ class Regular:
             ny, nx = job.reference.shape[-2:]
             full, centre = (slice(0, ny), slice(0, nx)), (ny // 2, nx // 2)
         height, width = _widths(full)
-        block = _around(full, centre, PREDICTION_BLOCK if height <= width else PREDICTION_BLOCK[::-1])
+        block = around(full, centre, PREDICTION_BLOCK if height <= width else PREDICTION_BLOCK[::-1])
         alike = len({(each.rows, each.columns, each.shear) for each in lattices}) == 1
         if alike and prediction.can_fit(lattices[0], _widths(block), job.virtual_coils):
             return cls(tuple(lattices), block)
@@ -108,7 +114,7 @@ def _mean_frame(job: Job) -> Tensor:
     return total * constant(1 / np.maximum(job.mask.sum(axis=0), 1.0), total)
 
 
-def _around(block: tuple[slice, slice], centre: tuple[int, int], most: tuple[int, ...]) -> tuple[slice, slice]:
+def around(block: tuple[slice, slice], centre: tuple[int, int], most: tuple[int, ...]) -> tuple[slice, slice]:
     y, x = (
         slice(max(span.start, at - size // 2), min(span.stop, at + size // 2))
         for span, at, size in zip(block, centre, most, strict=True)

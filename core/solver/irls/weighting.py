@@ -18,9 +18,9 @@ def band_scales(options: Options, tuning: Tuning) -> tuple[float, ...]:
 def gain(grid: tuple[int, int], options: Options) -> Array:
     """On each axis, the dyadic Haar wavelet's spectrum over a finite difference's: tan(w/4) / (w/4)."""
     if options.weighting != "haar":
-        return np.ones(grid)
+        return np.ones(grid, np.float32)
     y, x = (np.sinc(f / 2) / np.cos(np.pi * f / 2) for f in map(np.fft.fftfreq, grid))
-    return np.outer(y, x)
+    return np.outer(np.float32(y), np.float32(x))
 
 
 def band_spectra(grid: tuple[int, int], scales: tuple[float, ...]) -> Array:

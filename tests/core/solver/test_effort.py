@@ -11,7 +11,9 @@ from aloha_mri.fourier import nmse, resize, root_sum_of_squares, to_image, to_ks
 from aloha_mri.simulate.masks import kt_lines, random_lines, random_points, regular_lines
 from aloha_mri.simulate.phantom import add_noise, coil_maps, head, phantom_kspace
 from aloha_mri.solver import Options, plan, solve, threads
-from aloha_mri.solver.irls import prediction
+from aloha_mri.solver.irls import passes, prediction, problem, tuning
+from aloha_mri.solver.irls.least_squares import Solution, least_squares
+from aloha_mri.solver.irls.start import Start
 from aloha_mri.solver.job import join
 from aloha_mri.solver.lattice import Lattice, find_lattice
 
@@ -75,6 +77,36 @@ def test_regular_sampling_takes_a_few_passes_for_the_pyramids_image(mask):
 @pytest.mark.parametrize("lost", [Y == 20, Y < 16, X < 12], ids=["a line", "partial Fourier", "an asymmetric echo"])
 def test_what_prediction_cannot_fill_goes_to_the_pyramid(lost):
     assert completed(KSPACE, HALF & ~lost).settings["start"] == "pyramid"
+
+
+def test_a_solve_that_creeps_is_not_taken_for_converged(monkeypatch):
+    """Both change next to nothing in a pass, but only one is near its solution."""
+
+    def creeping(start, data, penalty, steps, cancel):
+        estimate = start + 0.01 * (least_squares(start, data, penalty, steps, cancel).estimate - start)
+        return Solution(estimate, least_squares(estimate, data, penalty, 2, cancel).residual)
+
+    def passes_taken():
+        return completed(KSPACE, random_lines(64, 3), levels=1).settings["passes"]
+
+    converged = passes_taken()
+    monkeypatch.setattr(passes, "least_squares", creeping)
+    assert converged < passes_taken() == tuning.STATIC.levels[0].most_passes
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_outermost_line_is_predicted_from_one_side(turned, monkeypatch):
+    """K-space is cropped, so that its edge is bright and does not continue at the other end."""
+    truth, mask = resize(phantom_kspace((96, 96), 8, noise=0.001), (48, 48)), regular_lines(48, 2, 16)
+    assert not mask[-1]
+
+    def wrong():
+        filled = complete(truth.mT, mask.T).mT if turned else complete(truth, mask)
+        return np.linalg.norm((filled - truth)[:, -1])
+
+    with_margin = wrong()
+    monkeypatch.setattr(problem, "with_margin", lambda estimate, *_: Start(estimate))
+    assert with_margin < 0.8 * wrong()
 
 
 def test_a_bad_start_is_noticed():

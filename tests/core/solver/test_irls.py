@@ -132,7 +132,7 @@ def test_least_squares_reaches_the_direct_solution():
     penalty = Penalty(lambda images: weights.reshape(4, 4) * images, weights.mean() * ONE, 3 * ONE)
     dft = np.kron(*[np.fft.fft(np.eye(4), norm="ortho")] * 2)
     normal = dft @ np.diag(weights) @ dft.conj().T + np.diag(3 * mask.ravel())
-    result = least_squares(0 * samples, CartesianSampling(samples, mask), penalty, 40, lambda: None)
+    result = least_squares(0 * samples, CartesianSampling(samples, mask), penalty, 40, lambda: None).estimate
     assert_close(result.ravel(), np.linalg.solve(normal, (3 * mask * samples).ravel()))
 
 

@@ -45,6 +45,7 @@ def results(algebra: ModuleType, move: Callable[[Tensor], Tensor]) -> Iterator[t
         return move(0.5 + random.random(shape, np.float32))
 
     yield from _of_a_penalty(algebra, vector(_IMAGES), factor(2, 1, 1, 1, 1))
+    yield "mix_columns", algebra.mix_columns(vector((2, 21, 3, 5)), vector((2, 5, 19, 21)))
     yield from _of_a_step(algebra, vector, factor)
 
 

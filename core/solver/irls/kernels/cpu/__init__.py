@@ -5,13 +5,13 @@ that leaves every bit of the result the same. The rest of `algebra` is cheap her
 """
 
 from aloha_mri.solver.irls.hankel import learn_filters, spread
+from aloha_mri.solver.irls.kernels.cpu.columns import mix_columns
 from aloha_mri.solver.irls.kernels.cpu.fourier import fft, ifft
 from aloha_mri.solver.irls.kernels.cpu.half_steps import half_step_operator
 from aloha_mri.solver.irls.kernels.cpu.learning import local_inverse, products
 from aloha_mri.solver.irls.kernels.cpu.operator import penalty_operator, through_images
-from aloha_mri.solver.irls.kernels.cpu.updates import add_weighted, begin, descend, turn
+from aloha_mri.solver.irls.kernels.cpu.updates import add_weighted, begin, descend, turn, weighted_energy
 from aloha_mri.solver.irls.measures import diagonal, epsilon_for, signal_in
-from aloha_mri.solver.irls.vectors import weighted_energy
 
 __all__ = [
     "add_weighted",
@@ -24,6 +24,7 @@ __all__ = [
     "ifft",
     "learn_filters",
     "local_inverse",
+    "mix_columns",
     "penalty_operator",
     "products",
     "signal_in",

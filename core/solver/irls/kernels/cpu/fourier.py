@@ -47,10 +47,14 @@ def rows_in(plane: Array, top: int, scratch: Array) -> None:
 @kernel
 def rows_out(scratch: Array, top: int, plane: Array) -> None:
     rows, columns = plane[top : top + AT_ONCE].view(np.float64), scratch.view(np.float64)
-    for left in range(0, rows.shape[1], LANES):
+    whole = rows.shape[1] // LANES * LANES
+    for left in range(0, whole, LANES):
         for y in range(len(rows)):
             for lane in range(LANES):
                 rows[y, np.uintp(left + lane)] = columns[np.uintp((left + lane) * AT_ONCE + y)]
+    for x in range(whole, rows.shape[1]):
+        for y in range(len(rows)):
+            rows[y, x] = columns[x * AT_ONCE + y]
 
 
 @kernel

@@ -20,8 +20,8 @@ def penalty_operator(
     batch, coils, frames, ny, nx = shape
     unused = np.empty((batch, ny, nx // LANES, 0, LANES), np.float32)
     by_coil, by_frame, by_band = (np.ascontiguousarray(penalties.get(axis, unused)) for axis in ChannelAxis)
-    coil_tables = members(coils, frames, ChannelAxis.COIL), pair_index(2 * coils).astype(np.uint32)
-    frame_tables = members(coils, frames, ChannelAxis.FRAME), pair_index(2 * frames).astype(np.uint32)
+    coil_tables = members(coils, frames, ChannelAxis.COIL), (LANES * pair_index(2 * coils)).astype(np.uint32)
+    frame_tables = members(coils, frames, ChannelAxis.FRAME), (LANES * pair_index(2 * frames)).astype(np.uint32)
     factors, planes = np.array(scales, np.float32), 2 * coils * frames
 
     def apply(images: Array) -> Array:
@@ -46,7 +46,10 @@ def through_images(operator: Callable[[Array], Array], kspace: Array) -> Array:
 
 @kernel
 def _mix_channels(matrices: Array, groups: Array, index: Array, tile: Array, mixed: Array) -> None:
-    """Two output planes and four bands at a time, so that each value loaded is used several times."""
+    """Two output planes and four bands at a time, so that each value loaded is used several times.
+
+    `index` counts numbers from the start of `matrices`, and the tile is read so too, which spares multiplications.
+    """
     size = groups.shape[1]
     ahead = len(matrices)  # the next pixels' matrices: they are read in an order that no processor foresees
     for group in range(len(groups)):
@@ -58,11 +61,14 @@ def _mix_channels(matrices: Array, groups: Array, index: Array, tile: Array, mix
                 for pair in range(0, size + 1, 2):
                     prefetch(matrices, (ahead + pair, 0))
                 ahead += size + 1
-            for j in range(size):
-                at = groups[group, j]
-                real, imaginary = load_twice(matrices, (index[i, j], 0)), load_twice(matrices, (index[i + 1, j], 0))
-                b0, b1 = load_wide(tile, (at, 0)), load_wide(tile, (at, WIDE))
-                r0, r1, i0, i1 = r0 + real * b0, r1 + real * b1, i0 + imaginary * b0, i1 + imaginary * b1
+            for j in range(0, size, 2):
+                plane = np.intp(groups[group, j]) * 2 * WIDE
+                for part in (0, 1):
+                    real = load_twice(matrices, (0, index[i, j + part]))
+                    imaginary = load_twice(matrices, (0, index[i + 1, j + part]))
+                    at = plane + part * 2 * WIDE
+                    b0, b1 = load_wide(tile, (0, at)), load_wide(tile, (0, at + WIDE))
+                    r0, r1, i0, i1 = r0 + real * b0, r1 + real * b1, i0 + imaginary * b0, i1 + imaginary * b1
             store(mixed, (to, 0), r0)
             store(mixed, (to, WIDE), r1)
             store(mixed, (to + 1, 0), i0)
