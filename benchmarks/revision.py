@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 import protocols
 from cases import Case, image_of, load_cases, print_table
-from harness import scans
+from harness import linked, scans
 
 from aloha_mri.fourier import Array, nmse, root_sum_of_squares, to_image, to_kspace
 from aloha_mri.mrd.files import write_scan
@@ -45,10 +45,7 @@ class Checkout:
     """A warm solver in a process of its own, on one core."""
 
     def __init__(self, top: Path, links: Path) -> None:
-        (links / "aloha_mri").mkdir(parents=True)
-        for source in (*(top / "core").iterdir(), *(top / name for name in ("gadgets", "server", "client", "cli"))):
-            (links / "aloha_mri" / source.name).symlink_to(source.resolve())
-        environment = os.environ | {"PYTHONPATH": str(links), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        environment = os.environ | linked(top, links) | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         self.python = partial(subprocess.Popen, env=environment)
         self.process = self.python([sys.executable, "-P", "-c", SOLVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         os.sched_setaffinity(self.process.pid, [min(os.sched_getaffinity(0))])

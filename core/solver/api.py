@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -51,11 +51,12 @@ def complete(
 
     Warns with `AlohaWarning` when the sampling cannot support a good image.
     """
-    work = plan(kspace, mask, _checked(options, threads), calibration, centre=centre)
-    completion = _completed(work, cancel, threads, return_error)
+    checked = _checked(options, threads)
+    with _team(checked, threads):
+        completion = _completed(plan(kspace, mask, checked, calibration, centre=centre), cancel, threads, return_error)
     if not return_error:
         return completion.kspace
-    return completion.kspace, _errors(completion, len(work.shape) == 4 and not work.options.volume)
+    return completion.kspace, _errors(completion, len(completion.kspace.shape) == 4 and not checked.volume)
 
 
 def complete_off_grid(
@@ -86,18 +87,22 @@ def complete_off_grid(
     checked, shape = _checked(options, threads), checked_shape(shape)
     data = checked_samples(samples, positions, frame, shape, checked)
     cartesian = data.on_grid(shape)  # then a mask is the same data term, and cheaper
-    work = plan(*cartesian, checked) if cartesian else plan_trajectory(data, shape, checked)
-    completion = _completed(work, cancel, threads, return_error)
+    with _team(checked, threads):
+        work = plan(*cartesian, checked) if cartesian else plan_trajectory(data, shape, checked)
+        completion = _completed(work, cancel, threads, return_error)
     kspace = completion.kspace[:, 0, ...] if frame is None else completion.kspace
     return (kspace, _errors(completion, frame is not None)) if return_error else kspace
+
+
+def _team(options: Options, threads: int | None) -> AbstractContextManager[None]:
+    return using_threads(threads or usable_cores()) if options.solver == "irls" else nullcontext()
 
 
 def _completed(work: Plan, cancel: Cancel | None, threads: int | None, with_errors: bool) -> Completion:
     """What the sampling shows is said before the wait."""
     _warn(work.warnings)
     jobs = work.jobs(CPU_JOB_BYTES if on_host(work.kspace) else GPU_JOB_BYTES)
-    with using_threads(threads or usable_cores()) if work.options.solver == "irls" else nullcontext():
-        completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in jobs)
+    completion = work.assemble(solve(job, cancel=cancel, threads=threads) for job in jobs)
     completion = work.judged(completion) if with_errors else completion
     _warn(text for text in completion.warnings if text not in work.warnings)
     return completion

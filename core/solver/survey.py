@@ -6,12 +6,23 @@ import numpy as np
 
 from aloha_mri.errors import InputError
 from aloha_mri.fourier import Array
-from aloha_mri.solver.backend import Tensor, by_coils, by_spans, constant, each, ifft, namespace, take_rows, to_host
+from aloha_mri.solver.backend import (
+    Tensor,
+    by_coils,
+    by_spans,
+    constant,
+    each,
+    ifft,
+    namespace,
+    on_host,
+    take_rows,
+    to_host,
+)
 from aloha_mri.solver.rim import noise_level, outermost, rim_radius
 from aloha_mri.solver.sampling import common, full_centre
 
 KNOTS = 24  # positions along the readout at which the coils' covariance is taken
-_PART_SAMPLES = 1 << 16  # of a coil that are copied at a time, so that a volume is never copied whole
+_PART_SAMPLES = 1 << 14  # of a coil that are copied at a time, so that a volume is never copied whole
 _PART_COLUMNS = 16
 _MOST_LINES = 512  # that the covariances along the readout are taken from
 
@@ -40,9 +51,9 @@ def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> SampleSurvey
     outside = _outside_the_centre(mask, centre)
     coils, cell = kspace.shape[0], mask.shape[-1] if has_whole_readouts(mask) else 1  # samples that are copied together
 
-    def of_part(slabs: slice) -> tuple[float, Array, float, Array, Array, int]:
+    def of_part(part: tuple[slice, slice]) -> tuple[float, Array, float, Array, Array, int]:
         """Each has a scale of its own, since squares of the samples may not fit in their type."""
-        cells, sampled = xp.reshape(kspace[:, slabs, ...], (coils, -1, cell)), mask[slabs]
+        cells, sampled = xp.reshape(kspace[:, *part, :], (coils, -1, cell)), mask[part]
         samples = xp.reshape(take_rows(cells, np.flatnonzero(sampled[..., ::cell])), (coils, -1))
         sizes = xp.abs(samples)
         scale = float(xp.max(sizes))
@@ -53,19 +64,16 @@ def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> SampleSurvey
         sizes *= 1 / (scale or 1.0)
         sizes *= sizes
         samples, power = xp.astype(samples, xp.complex64, copy=False), xp.astype(xp.sum(sizes, axis=0), xp.float32)
-        places = [np.broadcast_to(offset, mask.shape)[slabs][sampled] for offset in offsets]
+        places = [np.broadcast_to(offset, mask.shape)[part][sampled] for offset in offsets]
         # The power is squared, so that the bright middle decides and not the many dim samples.
         moments = to_host(constant(np.stack([np.ones_like(places[0]), *places]), samples) @ power**2)
-        power_outside = float(constant(np.float32(outside[slabs][sampled]), samples) @ power)
-        far = xp.take(samples, constant(np.flatnonzero(outer[slabs][sampled]), samples), axis=1)
+        power_outside = float(constant(np.float32(outside[part][sampled]), samples) @ power)
+        far = xp.take(samples, constant(np.flatnonzero(outer[part][sampled]), samples), axis=1)
         outer_sum, whole_sum = (to_host(own @ xp.conj(own).mT) for own in (far, samples))
         return scale, moments, power_outside, outer_sum, whole_sum, zero_count
 
-    step = max(1, _PART_SAMPLES // mask[0].size)
-    parts = [own for at in range(0, len(mask), step) if mask[own := slice(at, min(at + step, len(mask)))].any()]
-    scales, moments, powers, outer_covariances, covariances, zero_counts = zip(
-        *each(of_part, parts, kspace), strict=True
-    )
+    found = each(of_part, [part for part in _parts(mask.shape, on_host(kspace)) if mask[part].any()], kspace)
+    scales, moments, powers, outer_covariances, covariances, zero_counts = zip(*found, strict=True)
 
     scale, count = max(scales), int(np.count_nonzero(mask))
     shares = (np.array(scales) / (scale or 1.0)) ** 2
@@ -78,6 +86,15 @@ def survey(kspace: Tensor, mask: Array, centre: tuple[int, ...]) -> SampleSurvey
         zero_share=sum(zero_counts) / count,
         power_outside=float(shares @ powers) / max(int(np.count_nonzero(outside)), 1),
     )
+
+
+def _parts(shape: tuple[int, ...], in_cache: bool) -> list[tuple[slice, slice]]:
+    """Their slabs and rows. A device gains nothing by less than a slab."""
+    slabs, rows, columns = shape
+    across = -(-rows * columns // _PART_SAMPLES) if in_cache else 1
+    step = max(1, (_PART_SAMPLES if in_cache else 4 * _PART_SAMPLES) // (rows * columns))
+    spans = [slice(rows * at // across, rows * (at + 1) // across) for at in range(across)]
+    return [(slice(start, min(start + step, slabs)), own) for start in range(0, slabs, step) for own in spans]
 
 
 def survey_trajectory(samples: Tensor, radius: Array) -> SampleSurvey:

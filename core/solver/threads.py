@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 16
-_LEAST_SHARE = 1 << 16  # array elements: waking a thread for fewer costs more than it saves
+_LEAST_SHARE = 3 << 16  # array elements: waking a thread for fewer costs more than it saves
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")

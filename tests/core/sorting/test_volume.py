@@ -61,6 +61,7 @@ def test_a_volume_is_held_once(chain, acceleration, monkeypatch):
 
 def test_threads_change_no_bit_of_a_volume(monkeypatch):
     monkeypatch.setattr("aloha_mri.data.readouts._PART_BYTES", 1 << 16)
+    monkeypatch.setattr("aloha_mri.solver.threads._LEAST_SHARE", 1)
     volume = scan((32, 64), 12, partitions=24, mask=regular_lines(32, 2, 16)[:, 0], oversampling=2)
     noise, images = list(noise_lines(next(iter(volume)), 0.005 * np.eye(12))), []
     for threads in (1, 3):
