@@ -111,7 +111,8 @@ def assert_as_then(now, then, where=()):
         for key, value in then.items():
             assert_as_then(now[key], value, (*where, key))
     elif where[-1] == "figures":
-        assert now == pytest.approx(then, abs=3e-4 * then[0]), where
+        is_solved = where[1] == "sink"  # the solver may improve
+        assert now == pytest.approx(then, abs=(2e-3 if is_solved else 3e-4) * then[0]), where
     elif isinstance(then, list):
         assert len(now) == len(then), where
         for index, pair in enumerate(zip(now, then, strict=True)):

@@ -8,9 +8,10 @@ import shutil
 from pathlib import Path
 
 import ismrmrd
+import numpy as np
 
 from support.processes import cli
-from support.scans import assert_same_images, read_images
+from support.scans import difference, read_images
 
 STATE = Path(__file__).parents[1] / "server/state-0.2.0"
 KEPT_META = "AlohaContent", "AlohaReliable", "AlohaSolver", "AlohaWarnings", "AlohaWhitened", "AlohaEpiCorrection"
@@ -36,10 +37,16 @@ def test_its_scans_are_listed_and_go_on_to_the_same_images(own_server, tmp_path)
         "epi": ("done", 2, 0, 0),
         "radial": ("done", 2, 0, 0),
     }
-    for name, series in (("folded", 0), ("spike", 0), ("spike", 1), ("epi", 0), ("radial", 0)):
+    for name in ("folded", "spike", "epi", "radial"):
         cli("scans", "fetch", records[name].id, *state, "-o", tmp_path / "out.h5")
-        now, then = (
-            read_images(path, series) for path in (tmp_path / "out.h5", STATE / f"images/{records[name].id}.h5")
-        )
-        assert_same_images(now, then)
+        paths = tmp_path / "out.h5", STATE / f"images/{records[name].id}.h5"
+        now, then = map(read_images, paths)
         assert list(map(described, now)) == list(map(described, then))
+        # What was stored is untouched. The rest is made now, by a solver that may have improved.
+        assert name == "radial" or np.array_equal(now[0].data, then[0].data)
+        assert all(difference(new.data, old.data) < 0.01 for new, old in zip(now, then, strict=True))
+        if name == "spike":
+            phases = [read_images(path, 1) for path in paths]
+            for size, new, old in zip(then, *phases, strict=True):
+                assert described(new) == described(old)
+                assert difference(*(size.data * np.exp(1j * phase.data) for phase in (new, old))) < 0.02

@@ -93,10 +93,9 @@ def test_reading_ahead_is_bounded_and_stops_with_its_consumer():
         finally:
             closed.set()
 
-    with ThreadWorkers(1) as workers:
+    with ThreadWorkers(1, before=lambda work: wait_for(lambda: len(made) >= 3)) as workers:
         results = Library().chain("fft").run(endless(), ScanContext(one.header, workers=workers))
         next(result for result in results if isinstance(result, Image))
-        wait_for(lambda: len(made) >= 3)
         results.close()
         assert closed.wait(30)
     assert len(made) <= 5
